@@ -1,0 +1,1 @@
+"""Parse, evaluate, bound, differentiate and emit formulas; probability laws."""

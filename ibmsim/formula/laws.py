@@ -1,0 +1,151 @@
+"""The probability laws as numbers. Every function takes a law's name and its arguments, which broadcast.
+
+A law without spread (`normal(m, 0)`, `uniform(a, a)`, `exponential(0)`) is a point mass.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.written import Law
+
+Arguments = Sequence[Any]
+
+RULES = {
+    "fixed": "a finite value",
+    "normal": "sd >= 0",
+    "uniform": "low <= high",
+    "exponential": "mean >= 0",
+    "laplace": "scale >= 0",
+    "gamma": "shape > 0 and scale >= 0",
+    "lognormal": "sigma >= 0",
+    "weibull": "shape > 0 and scale >= 0",
+    "pareto": "shape > 0 and minimum > 0",
+    "spaced": "finite ends",
+}
+
+
+def arguments(law: Law, values: Mapping[str, ArrayLike]) -> tuple[Floats, ...]:
+    return tuple(evaluate(a, values) for a in law.arguments)
+
+
+def valid(name: str, args: Arguments) -> NDArray[np.bool_]:
+    """Where the arguments are finite and keep the law's entry of RULES."""
+    a, b = np.asarray(args[0]), np.asarray(args[-1])
+    finite = np.isfinite(a) & np.isfinite(b)
+    if name in ("fixed", "spaced"):
+        return finite
+    if name == "uniform":
+        return finite & (a <= b)
+    if name == "pareto":
+        return finite & (a > 0) & (b > 0)
+    return finite & (b >= 0) & ((a > 0) | (name not in ("gamma", "weibull")))
+
+
+def sample(name: str, args: Arguments, rng: np.random.Generator, size: int | None = None) -> Floats:
+    """Independent draws. `spaced` instead gives `size` evenly spaced values."""
+    a, b = args[0], args[-1]
+    shape = np.broadcast(a, b).shape if size is None else (size,)
+    draws = {
+        "fixed": lambda: np.broadcast_to(a, shape),
+        "spaced": lambda: np.minimum(a + (b - a) * np.arange(1, shape[0] + 1) / shape[0], np.maximum(a, b)),
+        "normal": lambda: rng.normal(a, b, shape),
+        "uniform": lambda: rng.uniform(a, b, shape),
+        "exponential": lambda: rng.exponential(a, shape),
+        "laplace": lambda: rng.laplace(a, b, shape),
+        "gamma": lambda: rng.gamma(a, b, shape),
+        "lognormal": lambda: rng.lognormal(a, b, shape),
+        "weibull": lambda: b * rng.weibull(a, shape),
+        "pareto": lambda: b * (1 + rng.pareto(a, shape)),
+    }
+    return np.array(draws[name](), dtype=np.float64)
+
+
+def mean(name: str, args: Arguments) -> Floats:
+    from scipy.special import gamma
+
+    a, b = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1])))
+    means = {
+        "uniform": lambda: (a + b) / 2,
+        "spaced": lambda: (a + b) / 2,
+        "gamma": lambda: a * b,
+        "lognormal": lambda: np.exp(a + b * b / 2),
+        "weibull": lambda: b * gamma(1 + 1 / a),
+        "pareto": lambda: np.where(a > 1, a * b / (a - 1), np.inf),
+    }
+    with np.errstate(all="ignore"):
+        return np.asarray(means[name]() if name in means else a)
+
+
+def variance(name: str, args: Arguments) -> Floats:
+    from scipy.special import gamma
+
+    a, b = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1])))
+    variances = {
+        "fixed": lambda: np.zeros_like(a),
+        "normal": lambda: b * b,
+        "uniform": lambda: (b - a) ** 2 / 12,
+        "spaced": lambda: (b - a) ** 2 / 12,
+        "exponential": lambda: a * a,
+        "laplace": lambda: 2 * b * b,
+        "gamma": lambda: a * b * b,
+        "lognormal": lambda: np.expm1(b * b) * np.exp(2 * a + b * b),
+        "weibull": lambda: b * b * (gamma(1 + 2 / a) - gamma(1 + 1 / a) ** 2),
+        "pareto": lambda: np.where(a > 2, b * b * a / ((a - 1) ** 2 * (a - 2)), np.inf),
+    }
+    with np.errstate(all="ignore"):
+        return np.asarray(variances[name]())
+
+
+def tails(name: str, args: Arguments, x: ArrayLike) -> tuple[Floats, Floats]:
+    """P(X <= x) and P(X > x), each to full relative precision, however small."""
+    from scipy import special
+
+    a, b, x = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1], x)))
+    positive = np.maximum(x, 0)
+    with np.errstate(all="ignore"):
+        if name in ("normal", "lognormal"):
+            z = ((x if name == "normal" else np.log(positive)) - a) / b
+            below, above = special.ndtr(z), special.ndtr(-z)
+        elif name == "laplace":
+            far = np.exp(-np.abs(x - a) / b) / 2
+            below, above = np.where(x < a, far, 1 - far), np.where(x < a, 1 - far, far)
+        elif name == "gamma":
+            below, above = special.gammainc(a, positive / b), special.gammaincc(a, positive / b)
+        elif name in ("exponential", "weibull", "pareto"):
+            if name == "pareto":
+                hazard = a * np.log(np.maximum(x / b, 1))
+            else:
+                hazard = (positive / b) ** (a if name == "weibull" else 1)
+            below, above = -np.expm1(-hazard), np.exp(-hazard)
+        else:
+            low, high = np.minimum(a, b), np.maximum(a, b)
+            below, above = np.clip((x - low) / (high - low), 0, 1), np.clip((high - x) / (high - low), 0, 1)
+    point, reached = variance(name, (a, b)) == 0, x >= mean(name, (a, b))
+    return np.where(point, reached, below), np.where(point, ~reached, above)
+
+
+def probability(name: str, args: Arguments, low: ArrayLike, high: ArrayLike) -> Floats:
+    """P(low < X <= high), taken from the nearer tail."""
+    (below_low, above_low), (below_high, above_high) = tails(name, args, low), tails(name, args, high)
+    return np.maximum(np.where(above_low < below_high, above_low - above_high, below_high - below_low), 0)
+
+
+def quantile(name: str, args: Arguments, p: ArrayLike) -> Floats:
+    from scipy import special
+
+    a, b, p = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1], p)))
+    quantiles = {
+        "normal": lambda: a + b * special.ndtri(p),
+        "lognormal": lambda: np.exp(a + b * special.ndtri(p)),
+        "laplace": lambda: a + b * np.where(p < 0.5, np.log(2 * p), -np.log(2 * (1 - p))),
+        "gamma": lambda: b * special.gammaincinv(a, p),
+        "exponential": lambda: -a * np.log1p(-p),
+        "weibull": lambda: b * (-np.log1p(-p)) ** (1 / a),
+        "pareto": lambda: b * (1 - p) ** (-1 / a),
+    }
+    with np.errstate(all="ignore"):
+        return np.asarray(quantiles[name]() if name in quantiles else np.minimum(a, b) + np.abs(b - a) * p)

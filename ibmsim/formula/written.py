@@ -1,0 +1,42 @@
+"""A formula or a law together with where the user wrote it, for error messages."""
+
+from dataclasses import dataclass, field
+
+from ibmsim.formula.tree import Expr, names
+
+# The arguments of each law, in order. `fixed` is a plain formula; `spaced` stands only in `initial`.
+LAWS = {
+    "fixed": ("value",),
+    "normal": ("mean", "sd"),
+    "uniform": ("low", "high"),
+    "exponential": ("mean",),
+    "laplace": ("mean", "scale"),
+    "gamma": ("shape", "scale"),
+    "lognormal": ("mu", "sigma"),
+    "weibull": ("shape", "scale"),
+    "pareto": ("shape", "minimum"),
+    "spaced": ("low", "high"),
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    expr: Expr
+    text: str = field(default="", compare=False)
+    place: str = field(default="", compare=False)  # "kisdi.yaml, line 12 (species.animal.death)"
+
+    @property
+    def names(self) -> frozenset[str]:
+        return names(self.expr)
+
+
+@dataclass(frozen=True)
+class Law:
+    name: str  # a key of LAWS
+    arguments: tuple[Expr, ...]
+    text: str = field(default="", compare=False)
+    place: str = field(default="", compare=False)
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*map(names, self.arguments))

@@ -1,0 +1,49 @@
+"""What every resolved model holds, whatever its individuals do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ibmsim.formula.evaluate import Floats
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    seed: int | None = None
+    replicates: int = 1
+    step: float | None = None  # None: chosen from the model's rates
+    max_individuals: int | None = None  # None: what fits in memory
+
+
+@dataclass(frozen=True)
+class GridSettings:
+    cells: int | None = None
+    range: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class LimitSettings:
+    method: str | None = None
+    grid: dict[str, GridSettings] = field(default_factory=dict)  # by variable
+    closure: tuple[float, float, float] = (4.0, 1.0, 1.0)  # weights of the moment closure
+    step: float | None = None  # largest time step; None: automatic
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BaseModel:
+    """Frozen and picklable. Formulas keep the names of parameters; `parameters` holds their values."""
+
+    name: str
+    description: str
+    K: float
+    parameters: dict[str, float]  # the user's, with `K` and `pi`
+    times: Floats  # of the recorded rows, from 0 to the end
+    snapshot_times: Floats  # increasing, not always among `times`
+    run: RunSettings
+    limit: LimitSettings
+    scenario: Any  # as written, overrides applied
+
+    @property
+    def end(self) -> float:
+        return float(self.times[-1])

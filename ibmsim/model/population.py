@@ -1,0 +1,146 @@
+"""The resolved `model: population`: every name is bound and every number known.
+
+Within a species no parameter, variable and interaction share a name.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.tree import Expr
+from ibmsim.formula.written import Formula, Law
+from ibmsim.model.base import BaseModel
+
+Boundary = Literal["closed", "periodic", "absorbing"]
+Regime = Literal["large-population", "small-mutations", "rare-mutations", "trait-substitution"]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An axis of space (always finite) or a trait. Both ends belong to the range."""
+
+    name: str
+    low: float
+    high: float
+    boundary: Boundary
+
+    @property
+    def length(self) -> float:
+        return self.high - self.low
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """(1/K) times the sum of `kernel` over the individuals of `source` within a distance."""
+
+    name: str
+    kernel: Formula  # of the individual's variables, `other.VARIABLE` and `distance`; never of `t`
+    source: int  # index of a species
+    within: float  # infinite for all
+    include_self: bool
+
+
+@dataclass(frozen=True)
+class Mutation:
+    probability: Formula
+    offspring: dict[str, Law]  # replaces these variables of the child
+    shrink: Expr | None = None  # set by scaling: multiplies the step from the parent's value
+
+
+@dataclass(frozen=True)
+class Birth:
+    """The child copies its parent, then takes `offspring`, `dispersal` and `mutation` in this order.
+
+    Every formula sees the parent. The boundary applies after each of the three. A variable that only
+    the child's species has is always in `offspring`.
+    """
+
+    rate: Formula
+    species: int  # of the child
+    offspring: dict[str, Law]
+    dispersal: Law | None
+    mutation: Mutation | None
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """dX = drift dt + noise dB, in Itô's sense. A part that is left out is None."""
+
+    drift: Formula | None
+    noise: Formula | None
+
+
+@dataclass(frozen=True)
+class Immigration:
+    rate: Formula  # of `t` and parameters; arrivals per unit time are rate × K × V
+    state: dict[str, Law]  # see Group.state; may also use `t`
+
+
+@dataclass(frozen=True)
+class Group:
+    """Initial individuals with independent states."""
+
+    size: float  # not rounded
+    # Every variable, in the order of drawing: a law may use the variables before it.
+    state: dict[str, Law]
+
+    @property
+    def count(self) -> int:
+        return math.floor(self.size + 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    states: Floats  # a row per individual, a column per variable of the species; inside the ranges
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    name: str
+    variables: tuple[Variable, ...]  # the axes of space, then the traits
+    interactions: tuple[Interaction, ...]
+    births: tuple[Birth, ...]
+    death: Formula | None
+    dynamics: dict[str, Dynamics]  # by variable
+    immigration: tuple[Immigration, ...]
+    initial: tuple[Group | Census, ...]
+    observe: dict[str, Formula]
+
+    @property
+    def variable_names(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self.variables)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        moments = [f"{v}.{statistic}" for v in self.variable_names for statistic in ("mean", "sd")]
+        return tuple(f"{self.name}.{c}" for c in ("count", "density", *moments, *self.observe))
+
+
+@dataclass(frozen=True)
+class Scaling:
+    regime: Regime = "large-population"
+    eta: float | None = None  # small and rare mutations
+    turnover: Formula | None = None  # the same two regimes; of the state
+    mutation_scale: float | None = None  # trait substitution
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PopulationModel(BaseModel):
+    """The rules as written. `scaling.at_size` gives those that individuals follow at this K."""
+
+    space: tuple[Variable, ...]
+    species: tuple[Species, ...]
+    scaling: Scaling
+    genealogy: bool
+
+    @property
+    def volume(self) -> float:
+        return float(math.prod(axis.length for axis in self.space))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Of `series.csv`, after `replicate` and `time`."""
+        return tuple(column for species in self.species for column in species.columns)
