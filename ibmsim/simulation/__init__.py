@@ -1,0 +1,1 @@
+"""Exact simulation of the individuals."""

@@ -1,0 +1,1 @@
+"""What every compiled engine stands on: state blocks, linking, the disk cache and random numbers."""

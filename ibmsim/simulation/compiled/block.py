@@ -1,0 +1,95 @@
+"""The state of an engine, as one block of memory that Python and compiled code share.
+
+Compiled functions take the block alone. Passing arrays one by one would cost reference counts on every
+call, microseconds on every entry from Python, and seconds of compilation.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, get_type_hints
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.process import Arrays
+
+Ints = NDArray[np.int64]
+Shorts = NDArray[np.int32]
+Word = np.uint64
+Field = tuple[str, str, bool]  # name, dtype, whether it is an array
+
+_KINDS: dict[Any, tuple[str, bool]] = {
+    float: ("float64", False),
+    int: ("int64", False),
+    Word: ("uint64", False),
+    Floats: ("float64", True),
+    Ints: ("int64", True),
+    Shorts: ("int32", True),
+}
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def inlined(function: Function) -> Function:
+    """Mark a function of the hot path that is too long for the compiler to inline unasked."""
+    function.__dict__["inlined"] = True
+    return function
+
+
+class Slot:
+    """A name in an engine's source that the module generated from the model will define."""
+
+
+def slot() -> Any:
+    return Slot()
+
+
+def prefetch(array: NDArray[Any], index: int) -> None:
+    """Tell the processor that `array[index]` is needed soon. Any index is safe. Python ignores the hint."""
+
+
+class Block:
+    """Subclasses declare fields as `float`, `int`, `Word`, `Floats`, `Ints` or `Shorts`.
+
+    Compiled code indexes arrays flat, without bounds checks or negative indices, and only Python may
+    replace one. The compiler is told that no two fields share memory.
+    """
+
+    layout: ClassVar[tuple[Field, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        hints = {name: hint for name, hint in get_type_hints(cls).items() if name != "layout"}
+        cls.layout = tuple((name, *_KINDS[hint]) for name, hint in hints.items())
+        for index, (name, dtype, is_array) in enumerate(cls.layout):
+            setattr(cls, name, _array(index, name, dtype) if is_array else _number(index, dtype))
+
+    def __init__(self) -> None:
+        self._memory = np.zeros(len(self.layout), dtype=np.uint64)
+        self._views = {dtype: self._memory.view(dtype).data for dtype in ("float64", "int64", "uint64")}
+        self._arrays: Arrays = {}
+        self.address = self._memory.ctypes.data
+        for name, dtype, is_array in self.layout:
+            if is_array:
+                setattr(self, name, np.zeros(1, dtype=dtype))
+
+    def save(self) -> Arrays:
+        """Every field. The arrays are not copied."""
+        return {name: np.asarray(getattr(self, name), dtype=dtype) for name, dtype, _ in self.layout}
+
+    def restore(self, saved: Arrays) -> None:
+        for name, _, is_array in self.layout:
+            setattr(self, name, np.array(saved[name]) if is_array else saved[name].item())
+
+
+def _number(index: int, dtype: str) -> property:
+    def write(block: Block, value: Any) -> None:
+        block._views[dtype][index] = value
+
+    return property(lambda block: block._views[dtype][index], write)
+
+
+def _array(index: int, name: str, dtype: str) -> property:
+    def write(block: Block, value: Any) -> None:
+        block._arrays[name] = array = np.ascontiguousarray(value, dtype=dtype).reshape(-1)
+        block._memory[index] = array.ctypes.data
+
+    return property(lambda block: block._arrays[name], write)

@@ -1,0 +1,134 @@
+"""Teach Numba to read and write a `Block`."""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.imputils import lower_setattr_generic
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global, signature
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    models,
+    register_model,
+)
+
+from ibmsim.simulation.compiled.block import Field
+
+_BYTES = ir.IntType(8).as_pointer()
+
+
+class BlockType(types.Type):
+    def __init__(self, label: str, layout: tuple[Field, ...]) -> None:
+        self.fields = {
+            name: (index, VectorType(name, dtype) if is_array else getattr(types, dtype))
+            for index, (name, dtype, is_array) in enumerate(layout)
+        }
+        super().__init__(f"Block({label})")
+
+
+class VectorType(types.Type):
+    """A bare pointer to the numbers of one array field."""
+
+    def __init__(self, field: str, dtype: str) -> None:
+        self.field, self.item = field, getattr(types, dtype)
+        super().__init__(f"Vector({field}, {dtype})")
+
+
+register_model(BlockType)(models.OpaqueModel)
+register_model(VectorType)(models.OpaqueModel)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = BlockType
+
+    def generic_resolve(self, block: BlockType, name: str) -> Any:
+        return block.fields[name][1] if name in block.fields else None
+
+
+@infer_global(operator.getitem)
+class _Read(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        if isinstance(args[0], VectorType) and isinstance(args[1], types.Integer):
+            return signature(_widened(args[0].item), args[0], types.int64)
+        return None
+
+
+@infer_global(operator.setitem)
+class _Write(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        if isinstance(args[0], VectorType) and isinstance(args[1], types.Integer):
+            return signature(types.none, args[0], types.int64, args[0].item)
+        return None
+
+
+def _widened(item: Any) -> Any:
+    """One type for all whole numbers, so that no function is compiled twice."""
+    return types.int64 if item == types.int32 else item
+
+
+def _apart(builder: Any, access: Any, name: str) -> Any:
+    """Tag a load or store so that LLVM may keep each field in a register across writes to the others."""
+    module, zero = builder.module, ir.IntType(64)(0)
+    kind = module.add_metadata([name, module.add_metadata(["ibmsim"]), zero])
+    access.set_metadata("tbaa", module.add_metadata([kind, kind, zero]))
+    return access
+
+
+def _element(context: Any, builder: Any, base: Any, item: Any, index: Any) -> Any:
+    pointer = builder.bitcast(base, context.get_value_type(item).as_pointer())
+    return builder.gep(pointer, [ir.IntType(64)(index) if isinstance(index, int) else index])
+
+
+@lower_getattr_generic(BlockType)
+def _get_field(context: Any, builder: Any, block: BlockType, base: Any, name: str) -> Any:
+    index, kind = block.fields[name]
+    return _apart(builder, builder.load(_element(context, builder, base, kind, index)), name)
+
+
+@lower_setattr_generic(BlockType)
+def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
+    index, kind = sig.args[0].fields[name]
+    value = context.cast(builder, args[1], sig.args[1], kind)
+    _apart(builder, builder.store(value, _element(context, builder, args[0], kind, index)), name)
+
+
+@lower_builtin(operator.getitem, VectorType, types.int64)
+def _get_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    vector = sig.args[0]
+    load = builder.load(_element(context, builder, args[0], vector.item, args[1]))
+    return context.cast(builder, _apart(builder, load, f"{vector.field}[]"), vector.item, sig.return_type)
+
+
+@lower_builtin(operator.setitem, VectorType, types.int64, types.Any)
+def _set_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    vector = sig.args[0]
+    store = builder.store(args[2], _element(context, builder, args[0], vector.item, args[1]))
+    _apart(builder, store, f"{vector.field}[]")
+    return context.get_dummy_value()
+
+
+@intrinsic
+def prefetch(typing_context: Any, vector: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], kind)
+        address = builder.bitcast(_element(context, builder, args[0], vector.item, args[1]), _BYTES)
+        builder.call(hint, [address, word(0), word(3), word(1)])  # for reading, to keep, data
+        return context.get_dummy_value()
+
+    return signature(types.none, vector, types.int64), generate
+
+
+def viewer(block: BlockType) -> Any:
+    """A compiled function from an address to the block that lies there."""
+
+    def view(typing_context: Any, address: Any) -> Any:
+        return signature(block, types.int64), lambda _, builder, __, args: builder.inttoptr(args[0], _BYTES)
+
+    return intrinsic(view)
