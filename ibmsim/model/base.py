@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.scenario.written import Scenario
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class BaseModel:
     snapshot_times: Floats  # increasing, not always among `times`
     run: RunSettings
     limit: LimitSettings
-    scenario: Any  # as written, overrides applied
+    scenario: Scenario  # as written, overrides applied
+    notes: tuple[str, ...] = ()  # what the user should be told about the input, a sentence each
 
     @property
     def end(self) -> float:

@@ -1,0 +1,238 @@
+"""Turn the text of a formula or a law into a tree. Nothing here is evaluated as Python."""
+
+import re
+from functools import reduce
+
+from ibmsim.errors import InputError
+from ibmsim.formula.spelling import quote, suggest
+from ibmsim.formula.tokens import Token, plain, tokenize
+from ibmsim.formula.tree import COMPARISONS, FUNCTIONS, Call, Expr, Name, Number
+from ibmsim.formula.written import LAWS, Law
+
+# Everything downstream recurses over trees, and over their derivatives.
+MAX_DEPTH = 64
+MAX_OPERATIONS = 300
+
+# How tightly each operator binds. `show` puts brackets back by the same table.
+BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
+BINDING |= dict.fromkeys(COMPARISONS, 4)
+
+_WRITTEN_LAWS = [name for name in LAWS if name != "fixed"]
+_OTHER_TONGUES = {
+    "ln": "log(x)", "pow": "a^b", "if": "where(condition, a, b)", "ifelse": "where(condition, a, b)",
+    "pmax": "max(a, b)", "pmin": "min(a, b)", "ceil": "-floor(-x)", "round": "floor(x + 0.5)",
+    "tan": "sin(x)/cos(x)", "log2": "log(x)/log(2)", "sign": "(x > 0) - (x < 0)",
+    "rnorm": "normal(mean, sd)", "gaussian": "normal(mean, sd)", "runif": "uniform(low, high)",
+}  # fmt: skip
+_DECIMAL_POINT = "Decimals take a point, and thousands no separator: 0.5, 10000."
+
+
+def parse(text: str, *, quoted: bool = False) -> Expr:
+    """With `quoted`, text in quotes is allowed too, and becomes a name that starts with `"`."""
+    parser = _Parser(text, quoted)
+    expr = parser.expression()
+    parser.finish()
+    _check_size(expr)
+    return expr
+
+
+def parse_law(text: str) -> Law:
+    """A law, or a plain formula as the law `fixed`."""
+    parser = _Parser(text, quoted=False)
+    first = parser.ahead
+    if first.kind != "name" or first.text not in _WRITTEN_LAWS or parser.tokens[1].text != "(":
+        return Law("fixed", (parse(text),), parser.text)
+    parser.take()
+    arguments = _bind(first.text, parser.arguments(), parser.text)
+    if parser.ahead.kind != "end":
+        raise _misplaced_law(first.text, parser.text)
+    for argument in arguments:
+        _check_size(argument)
+    return Law(first.text, arguments, parser.text)
+
+
+class _Parser:
+    """Precedence climbing."""
+
+    def __init__(self, text: str, quoted: bool) -> None:
+        self.text, self.quoted = plain(text), quoted
+        self.tokens = tokenize(self.text)
+        self.position = self.depth = 0
+
+    @property
+    def ahead(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self) -> Token:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def finish(self) -> None:
+        if self.ahead.kind != "end":
+            raise self.unexpected()
+
+    def close(self) -> None:
+        if self.ahead.text != ")":
+            raise self.unexpected()
+        self.take()
+
+    def expression(self, floor: int = 0) -> Expr:
+        """An operand, and every operator after it that binds tighter than `floor`."""
+        self.depth += 1
+        if self.depth > 2 * MAX_DEPTH:
+            raise _too_deep()
+        left = self.operand()
+        compared: Expr | None = None
+        while (op := self.ahead.text) != "not" and self.ahead.kind == "sign" and BINDING.get(op, 0) > floor:
+            self.take()
+            right = self.expression(BINDING[op] - (op == "^"))
+            if op in COMPARISONS and compared is not None:  # a < x < b
+                left = Call("and", (left, Call(op, (compared, right))))
+            else:
+                left = Call(op, (left, right))
+            compared = right if op in COMPARISONS else None
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Expr:
+        token = self.take()
+        if token.kind == "number":
+            return Number(float(token.text))
+        if token.kind == "name":
+            return self.function(token.text) if self.ahead.text == "(" else Name(token.text)
+        if token.kind == "text":
+            if not self.quoted:
+                raise InputError(f"{quote(self.text)} holds text in quotes", "Write names without quotes.")
+            return Name('"' + token.text[1:-1])
+        if token.text == "(":
+            inner = self.expression()
+            self.close()
+            return inner
+        if token.text == "not":
+            return Call("not", (self.expression(BINDING["not"]),))
+        if token.text in ("+", "-"):
+            inner = self.expression(BINDING["neg"])
+            if token.text == "+":
+                return inner
+            return Number(0.0 - inner.value) if isinstance(inner, Number) else -inner
+        if not self.text:
+            raise InputError("the formula is empty", "Give a number or a formula.")
+        where = "at its end" if token.kind == "end" else f"before {quote(self.text[token.start :], 20)}"
+        remedy = "Leave out the `=`." if token.text == "=" else "Give a number, a name or a bracket there."
+        raise InputError(f"the formula {quote(self.text)} lacks a value {where}", remedy)
+
+    def function(self, name: str) -> Expr:
+        if name in _WRITTEN_LAWS:
+            raise _misplaced_law(name, self.text)
+        if name not in FUNCTIONS:
+            remedy = f"For a product, write {name[:40]}*(...). "
+            remedy += suggest(name, [*FUNCTIONS, *_WRITTEN_LAWS], "Functions and laws")
+            if name.lower() in _OTHER_TONGUES:
+                remedy = f"Write {_OTHER_TONGUES[name.lower()]}."
+            raise InputError(f"there is no function {quote(name)}, in {quote(self.text)}", remedy)
+        start = self.ahead.start
+        given = self.arguments()
+        if any(label for label, _ in given):
+            raise InputError(f"the arguments of {name} have no names", "Give them in order; compare with ==.")
+        values, written = [value for _, value in given], self.text[start : self.ahead.start]
+        if name in ("min", "max") and len(values) > 2:
+            if ", " in written and (doubt := re.search(r"(?<![\w.])[0-9]+,[0-9]+", written)):
+                raise InputError(
+                    f"{quote(doubt.group())} in {quote(self.text)} may be one number or two",
+                    f"{_DECIMAL_POINT} Between two arguments, put a space after the comma.",
+                )
+            return reduce(lambda a, b: Call(name, (a, b)), values)
+        if len(values) != FUNCTIONS[name]:
+            raise InputError(
+                f"{name} takes {FUNCTIONS[name]} argument{'s' * (FUNCTIONS[name] > 1)}, "
+                f"not {len(values)}, in {quote(self.text)}",
+                _DECIMAL_POINT if re.search("[0-9],[0-9]", written) else "Check its commas and brackets.",
+            )
+        return Call(name, tuple(values))
+
+    def arguments(self) -> list[tuple[str, Expr]]:
+        """What stands in the brackets ahead, each with its name or ''."""
+        given: list[tuple[str, Expr]] = []
+        self.take()
+        while self.ahead.text != ")":
+            label = ""
+            if self.ahead.kind == "name" and self.tokens[self.position + 1].text == "=":
+                label = self.take().text
+                self.take()
+            given.append((label, self.expression()))
+            if self.ahead.text != ",":
+                break
+            self.take()
+        self.close()
+        return given
+
+    def unexpected(self) -> InputError:
+        """A whole value has been read, and what follows cannot continue it."""
+        token, last, text = self.ahead, self.tokens[self.position - 1], quote(self.text)
+        if token.kind == "end":
+            return InputError(f"a bracket is left open in {text}", "Add the missing `)`.")
+        if token.text == ")":
+            return InputError(f"a bracket is closed but never opened in {text}", "Remove it, or add its `(`.")
+        if token.text == ",":
+            return InputError(f"the comma in {text} parts no arguments of a function", _DECIMAL_POINT)
+        if token.text == "=":
+            return InputError(f"a single `=` cannot stand in {text}", "Compare with ==, <= or >=.")
+        if token.text == "if":
+            return InputError(f"there is no `if` in formulas: {text}", "Write where(condition, a, b).")
+        remedy = f"For a product, write {last.text[:30]}*{token.text[:30]}."
+        if token.kind == last.kind == "number":
+            remedy = f"{_DECIMAL_POINT} {remedy}"
+        return InputError(
+            f"an operator is missing between {quote(last.text)} and {quote(token.text)} in {text}", remedy
+        )
+
+
+def _bind(law: str, given: list[tuple[str, Expr]], text: str) -> tuple[Expr, ...]:
+    """The arguments of a law in their order."""
+    wanted = LAWS[law]
+    usage = f"Write {law}({', '.join(wanted)})."
+    if len(given) != len(wanted):
+        raise InputError(
+            f"{law} takes {len(wanted)} argument{'s' * (len(wanted) > 1)}, not {len(given)}, in {quote(text)}",
+            f"{usage} {_DECIMAL_POINT}" if re.search("[0-9],[0-9]", text) else usage,
+        )
+    bound: dict[str, Expr] = {}
+    for position, (label, value) in zip(wanted, given, strict=True):
+        if label and label not in wanted:
+            raise InputError(f"{law} has no argument {quote(label)}", usage)
+        if (label or position) in bound:
+            raise InputError(f"{quote(text)} gives `{label or position}` twice", usage)
+        bound[label or position] = value
+    return tuple(bound[label] for label in wanted)
+
+
+def _misplaced_law(law: str, text: str) -> InputError:
+    return InputError(
+        f"the law {law}(...) cannot be part of a formula, in {quote(text)}",
+        "A law stands alone, where a state or a duration is drawn: write normal(x, 0.1), "
+        "not x + normal(0, 0.1). For a rate that varies among individuals, draw a trait.",
+    )
+
+
+def _too_deep() -> InputError:
+    return InputError(
+        f"the formula nests or chains too many operations; the limit is {MAX_DEPTH} deep",
+        "Move its constant parts into `parameters`, or bracket a long sum in groups.",
+    )
+
+
+def _check_size(expr: Expr) -> None:
+    """Level by level, since the tree may be too deep to recurse over."""
+    level, operations = [expr], 0
+    for _ in range(MAX_DEPTH + 1):
+        calls = [node for node in level if isinstance(node, Call)]
+        operations += len(calls)
+        if operations > MAX_OPERATIONS:
+            raise InputError(
+                f"the formula has too many operations; the limit is {MAX_OPERATIONS}",
+                "Move its constant parts into `parameters`.",
+            )
+        if not calls:
+            return
+        level = [argument for node in calls for argument in node.args]
+    raise _too_deep()

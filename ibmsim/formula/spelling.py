@@ -1,0 +1,33 @@
+"""How names are spelt, and what to tell someone who misspelt one."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+
+# Signs that look the same on screen and come from different keyboards.
+_TWINS = str.maketrans({"\u00b5": "\u03bc", "\u2206": "\u0394"})
+
+
+def canonical(text: str) -> str:
+    """One spelling for text that looks the same."""
+    return unicodedata.normalize("NFC", text).translate(_TWINS)
+
+
+def quote(text: str, longest: int = 60) -> str:
+    """The user's text, made short and harmless enough for a message."""
+    short = text if len(text) <= longest else text[: longest - 3] + "..."
+    return "'" + "".join(c if c.isprintable() else repr(c)[1:-1] for c in short) + "'"
+
+
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(word.casefold()[:100], folded, n=1, cutoff=0.6)
+    return folded[close[0]] if close else None
+
+
+def suggest(word: str, choices: Iterable[str], label: str) -> str:
+    """A remedy: the nearest valid word, if one is near, and the valid ones after `label`."""
+    valid = list(choices)
+    guess = nearest(word, valid)
+    listed = ", ".join(valid[:24]) + (", ..." if len(valid) > 24 else "")
+    return (f"Did you mean {quote(guess)}? " if guess else "") + f"{label}: {listed or 'none'}."

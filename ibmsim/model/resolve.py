@@ -1,0 +1,73 @@
+"""From a scenario as written to a model, and back to a file."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from ibmsim.formula.spelling import quote, suggest
+from ibmsim.model import resolve_population, resolve_predator_prey
+from ibmsim.model.binding import Binder
+from ibmsim.model.population import PopulationModel
+from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.scenario import schema
+from ibmsim.scenario.overrides import apply_overrides
+from ibmsim.scenario.store import dump
+from ibmsim.scenario.validate import validate
+from ibmsim.scenario.written import Scenario
+
+
+def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel | PredatorPreyModel:
+    scenario = replace(apply_overrides(original, overrides), censuses=dict(original.censuses))
+    written = validate(scenario)
+    population = isinstance(written, schema.Population)
+    binder = Binder(scenario, (resolve_population if population else resolve_predator_prey).RESERVED)
+    binder.define_parameters(written.K, written.parameters)
+    model: PopulationModel | PredatorPreyModel
+    if isinstance(written, schema.Population):
+        model = resolve_population.resolve_population(binder, written)
+    else:
+        model = resolve_predator_prey.resolve_predator_prey(binder, written)
+    # An override may add a parameter, but one that nothing uses is a misspelling of another.
+    before = original.tree.get("parameters")
+    known = before if isinstance(before, dict) else {}
+    for name in written.parameters:
+        if name not in known and name not in binder.used:
+            remedy = suggest(name, known, "Parameters")
+            raise scenario.error(("parameters", name), f"there is no parameter {quote(name)}", remedy)
+    return model
+
+
+def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]:
+    """By name: the censuses, and scenario.yaml with the defaults and the seed filled in."""
+    tree = _without_blanks(validate(model.scenario).model_dump(by_alias=True, exclude_none=True))
+    tree["time"].setdefault("every", repr(float(model.times[1])))
+    tree["run"] |= {"replicates": model.run.replicates}
+    if model.run.seed is not None:
+        tree["run"]["seed"] = model.run.seed
+    if isinstance(tree["output"].get("snapshots"), list | None):
+        tree["output"]["snapshots"] = model.snapshot_times.tolist()
+    files: dict[str, bytes] = {}
+    copies: dict[str, str] = {}
+    for species in tree.get("species", {}).values():
+        for group in species["initial"]:
+            if (file := group.get("file")) is not None:
+                suffix = Path(PureWindowsPath(file).name).suffix.lower()
+                # A name of our own cannot leave the folder, or take that of a result.
+                stem = f"census-{len(copies) + 1}" if copies else "census"
+                group["file"] = copies.setdefault(file, stem + (suffix if suffix[1:].isalnum() else ".txt"))
+                files[group["file"]] = model.scenario.censuses[file]
+    return files | {"scenario.yaml": dump(tree).encode("utf-8")}
+
+
+def _without_blanks(node: Any) -> Any:
+    """Sections that were left out come back empty, and would only clutter the file."""
+    if isinstance(node, list):
+        return [_without_blanks(item) for item in node]
+    if isinstance(node, dict):
+        return {
+            key: _without_blanks(value)
+            for key, value in node.items()
+            if value != {} and (value != [] or key in ("initial", "snapshots"))
+        }
+    return node

@@ -1,0 +1,163 @@
+"""Resolve what both models share: the name, the times, and the settings of `run`, `limit` and `output`."""
+
+import math
+import re
+from collections.abc import Collection
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.spelling import quote, suggest
+from ibmsim.model.base import GridSettings, LimitSettings, RunSettings
+from ibmsim.model.binding import Binder
+from ibmsim.scenario import schema
+from ibmsim.scenario.written import Keys
+
+MAX_ROWS = 10_000_000
+MAX_SNAPSHOTS = 100_000
+MAX_CELLS = 10_000_000
+MAX_REPLICATES = 100_000_000
+MAX_INDIVIDUALS = 10**15  # counts stay exact as floats
+MAX_STEPS = 10**10
+MAX_SEED_DIGITS = 100
+
+_ROUNDING = 1e-15
+
+
+def common_fields(binder: Binder, written: schema.Common, variables: Collection[str]) -> dict[str, Any]:
+    """The fields of BaseModel. Call it last, when the binder has all its notes."""
+    end = binder.positive(written.time.end, ("time", "end"))
+    end = min(end, float(_as_meant(end)))  # never later than a formula such as sqrt(T - t) allows
+    if end < 1e-300:
+        raise binder.refuse_value(written.time.end, ("time", "end"), end, "above 1e-300")
+    every = binder.positive(written.time.every, ("time", "every")) if written.time.every else end / 100
+    times = _spaced_times(binder, end, every, ("time", "every"), "rows", MAX_ROWS)
+    return {
+        "name": _name(binder, written.name or "scenario"),
+        "description": (written.description or "").strip(),
+        "K": binder.parameters["K"],
+        "parameters": binder.parameters,
+        "times": times,
+        "snapshot_times": _snapshot_times(binder, written.output, times),
+        "run": _run(binder, written.run, end),
+        "limit": _limit(binder, written.limit, variables, end),
+        "scenario": binder.scenario,
+        "notes": tuple(binder.notes),
+    }
+
+
+def individuals(binder: Binder, size: float, keys: Keys) -> float:
+    """A number of individuals, without the rounding error of density × K × V."""
+    if not size <= MAX_INDIVIDUALS:
+        cause = f"this makes {size:.3g} individuals; the limit is {MAX_INDIVIDUALS:.0e}"
+        raise binder.error(keys, cause, "Lower it, or K.")
+    return float(_as_meant(size))
+
+
+def _as_meant(value: float) -> Fraction:
+    """The short decimal or simple fraction that rounding has hidden: 3/10 for 0.30000000000000004."""
+    for guess in (Fraction(f"{value:.13g}"), Fraction(value).limit_denominator(10_000)):
+        if abs(guess - Fraction(value)) <= _ROUNDING * value:
+            return guess
+    return Fraction(value)
+
+
+def _spaced_times(binder: Binder, end: float, every: float, keys: Keys, what: str, limit: int) -> Floats:
+    if end / every > limit:
+        cause = f"this makes {end / every:.3g} {what}; the limit is {limit:,}"
+        raise binder.error(keys, cause, "Record less often, or end earlier.")
+    count = max(1, math.ceil(end / every * (1 - 8 * _ROUNDING)))
+    top, bottom = _as_meant(every).as_integer_ratio()
+    # One division of exact integers gives the float nearest to each multiple.
+    if max(top * count, bottom) < 2**53:
+        return np.append(np.arange(count) * top / bottom, end)
+    return np.array([*(i * top / bottom for i in range(count)), end])
+
+
+def _snapshot_times(binder: Binder, output: schema.Output, times: Floats) -> Floats:
+    wanted, keys, end = output.snapshots, ("output", "snapshots"), float(times[-1])
+    if wanted is None:
+        return times[[0, -1]]
+    if isinstance(wanted, schema.Every):
+        every = binder.positive(wanted.every, (*keys, "every"))
+        return _spaced_times(binder, end, every, keys, "snapshots", MAX_SNAPSHOTS)
+    if wanted == "every":
+        if len(times) > MAX_SNAPSHOTS + 1:
+            cause = f"this makes {len(times):,} snapshots; the limit is {MAX_SNAPSHOTS:,}"
+            raise binder.error(keys, cause, "Write {every: interval} with a longer interval.")
+        return times
+    chosen = np.array([float(_as_meant(binder.non_negative(t, (*keys, i)))) for i, t in enumerate(wanted)])
+    late = chosen > end * (1 + 8 * _ROUNDING)
+    if late.any():
+        cause = f"the snapshot at {chosen[late][0]:g} comes after the end, {end:g}"
+        # Shortening a run from the command line should not need a second override.
+        if not {("time",), ("time", "end")} & binder.scenario.overridden:
+            raise binder.error(keys, cause, "Remove it, or raise `time.end`.")
+        binder.notes.append(f"Snapshots after the end, {end:g}, are replaced by one at the end.")
+    return np.unique(np.minimum(chosen, end))
+
+
+def _name(binder: Binder, name: str) -> str:
+    if re.search(r"[/\\\x00-\x1f\x7f-\x9f\ud800-\udfff]", name) or not name.strip(". ") or len(name) > 100:
+        remedy = "It names a folder: use up to 100 characters on one line, without / or \\."
+        raise binder.error(("name",), f"{quote(name)} cannot be the name of a scenario", remedy)
+    return name
+
+
+def _seed(binder: Binder, text: str) -> int:
+    """Digits are read exactly. A formula is exact only while it fits a float."""
+    keys = ("run", "seed")
+    if re.fullmatch("[0-9]+", text):
+        if len(text) > MAX_SEED_DIGITS:
+            raise binder.error(
+                keys, f"the seed is too long; the limit is {MAX_SEED_DIGITS} digits", "Cut it."
+            )
+        return int(text)
+    seed = binder.whole(text, keys, 0, 10**MAX_SEED_DIGITS - 1)
+    if seed >= 2**53 and not re.fullmatch(r"2 *(\^|\*\*) *[0-9]+", text):
+        raise binder.error(keys, f"{quote(text)} is too large to work out exactly", "Write out its digits.")
+    return seed
+
+
+def _step(binder: Binder, text: str | None, section: str, end: float) -> float | None:
+    if text is None:
+        return None
+    step = binder.positive(text, (section, "step"))
+    if end / step > MAX_STEPS:
+        cause = f"this makes {end / step:.3g} steps; the limit is {MAX_STEPS:.0e}"
+        raise binder.error((section, "step"), cause, "Take a longer step, or leave the key out.")
+    return step
+
+
+def _run(binder: Binder, run: schema.Run, end: float) -> RunSettings:
+    cap = run.max_individuals
+    return RunSettings(
+        seed=None if run.seed is None else _seed(binder, run.seed),
+        replicates=binder.whole(run.replicates, ("run", "replicates"), 1, MAX_REPLICATES),
+        step=_step(binder, run.step, "run", end),
+        max_individuals=None
+        if cap is None
+        else binder.whole(cap, ("run", "max_individuals"), 1, MAX_INDIVIDUALS),
+    )
+
+
+def _limit(binder: Binder, limit: schema.Limit, variables: Collection[str], end: float) -> LimitSettings:
+    grids = {}
+    for name, grid in limit.grid.items():
+        keys = ("limit", "grid", name)
+        if name not in variables:
+            raise binder.error(
+                keys, f"there is no variable {quote(name)}", suggest(name, variables, "Variables")
+            )
+        ends = None if grid.range is None else binder.interval(grid.range, (*keys, "range"))
+        if ends and not math.isfinite(ends[1] - ends[0]):
+            raise binder.error((*keys, "range"), "a grid cannot be infinite", "Give two finite ends.")
+        cells = None if grid.cells is None else binder.whole(grid.cells, (*keys, "cells"), 1, MAX_CELLS)
+        grids[name] = GridSettings(cells, ends)
+    a, b, c = (binder.non_negative(text, ("limit", "closure", i)) for i, text in enumerate(limit.closure))
+    if a + b == 0:
+        cause = "the closure divides by the sum of its first two weights, which is 0"
+        raise binder.error(("limit", "closure"), cause, "The usual weights are [4, 1, 1].")
+    return LimitSettings(limit.method, grids, (a, b, c), _step(binder, limit.step, "limit", end))

@@ -1,0 +1,1 @@
+"""A scenario as written: read YAML and census tables, apply overrides, validate, and locate errors."""

@@ -1,0 +1,195 @@
+"""The keys of a scenario, their defaults and their descriptions. Formulas are still text here."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
+
+T = TypeVar("T")
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _snapshots(value: Any) -> Any:
+    return value if value == "every" or isinstance(value, dict) else _listed(value)
+
+
+Text = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]  # a formula, a law or a label
+Range = Annotated[list[Text], Field(min_length=2, max_length=2)]
+Named = Annotated[dict[str, T], BeforeValidator(lambda value: {} if value is None else value)]
+OneOrMore = Annotated[list[T], BeforeValidator(_listed), Field(json_schema_extra={"one-or-more": True})]
+
+
+def key(description: str, default: Any = None, **options: Any) -> Any:
+    return Field(default, description=description, **options)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _nothing_left_blank(cls, value: Any) -> Any:
+        """A blank rate is a slip, not a zero: give it a value that no key accepts, for `validate` to name."""
+        if isinstance(value, dict):
+            return {k: BLANK if v is None and k not in MAY_BE_BLANK else v for k, v in value.items()}
+        return {} if value is None and cls in (Variable, Run, Limit, Output) else value
+
+
+BLANK = object()
+MAY_BE_BLANK = (
+    "description", "parameters", "space", "traits", "interactions", "observe", "run", "limit", "output", "seed",
+)  # fmt: skip
+
+
+class Time(Section):
+    end: Text = key("The time at which the run ends.", ...)
+    every: Text | None = key("The time between recorded rows. Default: end/100.")
+
+
+class Run(Section):
+    seed: Text | None = key("A whole number from 0 up that fixes the random numbers. Default: a fresh one.")
+    replicates: Text = key("The number of independent runs.", "1")
+    step: Text | None = key("The largest time step, for dynamics that need one. Default: from the rates.")
+    max_individuals: Text | None = key("The run stops above this number. Default: what fits in memory.")
+
+
+class Grid(Section):
+    cells: Text | None = key("The number of cells along this variable. Default: refined to within 0.5%.")
+    range: Range | None = key("[low, high] of the grid. Needed for an unbounded variable.")
+
+
+Method = Literal["density", "superprocess", "substitution", "canonical", "local", "moments", "fluctuations"]
+
+
+class Limit(Section):
+    method: Method | None = key("Which limit to solve. Default: the one that `scaling` leads to.")
+    grid: Named[Grid] = key("The grid, by variable.", {})
+    step: Text | None = key("The solver's largest time step. Default: automatic.")
+    closure: Annotated[list[Text], Field(min_length=3, max_length=3)] = key(
+        "The three weights of the power-2 closure, for the method `moments`.", ["4", "1", "1"]
+    )
+
+
+class Every(Section):
+    every: Text = key("The time between snapshots.", ...)
+
+
+class Output(Section):
+    snapshots: Annotated[list[Text] | Every | Literal["every"] | None, BeforeValidator(_snapshots)] = key(
+        "When to store the whole state: a list of times, {every: interval}, or the word `every` for each "
+        "recorded row. Default: the first and the last time."
+    )
+    genealogy: bool = key("Whether to record the ancestry of the living.", False)
+
+
+class Variable(Section):
+    range: Range = key("[low, high]. An end of a trait may be .inf or -.inf.", ["-.inf", ".inf"])
+    boundary: Literal["closed", "periodic", "absorbing"] = key(
+        "At the ends, `closed` reflects and draws again, `periodic` wraps, `absorbing` kills.", "closed"
+    )
+
+
+class Interaction(Section):
+    kernel: Text = key("What one neighbour adds: a formula of variables, other.VARIABLE and distance.", ...)
+    source: Text | None = key("The species summed over. Default: the individual's own.", alias="with")
+    within: Text | None = key("Only individuals up to this distance count. Default: all.")
+    include_self: bool = key("Whether the individual itself counts.", False)
+
+
+class Mutation(Section):
+    probability: Text = key("The probability that a child mutates.", ...)
+    offspring: dict[str, Text] = key("The law of each variable that mutates; formulas see the parent.", ...)
+
+
+class Birth(Section):
+    rate: Text = key("Births per individual and unit of time.", ...)
+    species: Text | None = key("The child's species. Default: the parent's.")
+    offspring: dict[str, Text] = key("The law of each variable that the child does not copy.", {})
+    dispersal: Text | None = key("The law of the distance that the child moves, in a uniform direction.")
+    mutation: Mutation | None = key("A further change that only some children undergo.")
+
+
+class Dynamics(Section):
+    drift: Text | None = key("The change per unit of time: dX = drift dt + noise dB.")
+    noise: Text | None = key("The factor of the Brownian motion, in Itô's sense: sqrt(2*D) for diffusion D.")
+
+
+class Immigration(Section):
+    rate: Text = key("Arrivals per unit of time, of K and of volume. May depend on t.", ...)
+    state: dict[str, Text] = key("The law of each variable on arrival. An axis left out is uniform.", {})
+
+
+class Initial(Section):
+    count: Text | None = key("The number of individuals in this group.")
+    density: Text | None = key("Instead of `count`: count = density × K × volume.")
+    state: dict[str, Text] = key("The law of each variable. An axis left out is uniform.", {})
+    file: Text | None = key("Instead of a group: a census, as text or .xlsx, relative to the scenario.")
+    sheet: Text | None = key("The sheet of an .xlsx census. Needed if several hold data.")
+    columns: dict[str, Text] = key("Each variable as a formula of columns. Default: its namesake.", {})
+    where: Text | None = key('Only rows where this holds are kept: dbh > 0 and status == "alive".')
+
+
+class Species(Section):
+    traits: Named[Variable] = key("The individual's own variables, by name: size, age, phenotype.", {})
+    interactions: Named[Interaction] = key("Named sums over individuals: (1/K) Σ kernel.", {})
+    birth: OneOrMore[Birth] = key("One way to give birth, or a list of them.", [])
+    death: Text | None = key("Deaths per individual and unit of time.")
+    dynamics: dict[str, Dynamics] = key("How each axis or trait changes during life.", {})
+    immigration: OneOrMore[Immigration] = key("Arrivals from outside: one source, or a list.", [])
+    initial: OneOrMore[Initial] = key("Who is there at time 0: a group, a census, or a list of them.", ...)
+    observe: Named[Text] = key("Further columns: each formula f is recorded as Σ f / (K × volume).", {})
+
+
+class Scaling(Section):
+    regime: Literal["large-population", "small-mutations", "rare-mutations", "trait-substitution"] = key(
+        "How the rules change as K grows, and so which limit they have.", "large-population"
+    )
+    eta: Text | None = key("Small and rare mutations: turnover grows as K^eta, with eta in (0, 1].")
+    turnover: Text | None = key("Small and rare mutations: the factor of K^eta, by state. Default: 1.")
+    mutation_scale: Text | None = key("Trait substitution: the factor on mutation. Default: K^-1.5.")
+
+
+class Prey(Section):
+    scale: Text = key("K1: prey per unit of density.", ...)
+    initial: Text = key("The density of prey at time 0.", ...)
+    birth: Text = key("Births per prey and unit of slow time. May depend on `prey`, the density.", "0")
+    death: Text = key("Deaths per prey and unit of slow time, besides predation. May use `prey`.", "0")
+
+
+class Status(Section):
+    time: Text | None = key("The law of the duration, on the fast clock. May depend on `prey`.")
+    hazard: Text | None = key("Instead of `time`: the rate of ending, a formula of `age` and `prey`.")
+    birth: Text = key("Births per predator and unit of slow time, a formula of `age`.", "0")
+    death: Text = key("Deaths per predator and unit of slow time, a formula of `age`.", "0")
+
+
+class Predator(Section):
+    scale: Text = key("K2: predators per unit of density. The fast clock runs K1/K2 times as fast.", ...)
+    initial: Text = key("The density of predators at time 0. All start searching, at age 0.", ...)
+    search: Status = key("Searching, which ends by removing one prey.", ...)
+    handling: Status | None = key("Handling, which follows a capture. Default: none.")
+
+
+class Common(Section):
+    name: Text | None = key("Names the folder of results. Default: the file's stem.")
+    description: Text | None = key("A line or two on what the scenario shows.")
+    model: Literal["population", "predator-prey"] = key("The kind of model.", "population")
+    K: Text = key("The system size: individuals per unit of density and of volume.", "1")
+    parameters: Named[Text] = key("Named numbers, or formulas of K and each other, in any order.", {})
+    time: Time = key("How long to run and how often to record.", ...)
+    run: Run = key("Settings of the simulation.", {}, validate_default=True)
+    limit: Limit = key("Settings of the large-population limit.", {}, validate_default=True)
+    output: Output = key("What is stored besides the series.", {}, validate_default=True)
+
+
+class Population(Common):
+    space: Named[Variable] = key("Up to three axes, by name, that all species share.", {})
+    species: dict[str, Species] = key("What the individuals of each species do, by name.", ...)
+    scaling: Scaling = key("How the rules change as K grows.", {}, validate_default=True)
+
+
+class PredatorPrey(Common):
+    prey: Prey = key("The prey, which are only counted.", ...)
+    predator: Predator = key("The predators, which search for prey and handle them.", ...)

@@ -1,0 +1,63 @@
+"""Read a scenario from its file, and write one that other YAML readers understand too."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ibmsim.errors import InputError
+from ibmsim.scenario.document import read_yaml
+from ibmsim.scenario.files import bundled, decode, find_scenario, read_bytes
+from ibmsim.scenario.written import Scenario
+
+MAX_MEGABYTES = 1
+
+_LABELS = ("name", "description", "file", "sheet")
+_ORDER = (
+    "name",
+    "description",
+    "model",
+    "K",
+    "parameters",
+    "space",
+    "species",
+    "prey",
+    "predator",
+    "scaling",
+)
+
+
+def read_scenario(source: str | Path) -> Scenario:
+    path = find_scenario(source)
+    label = path.name if path in bundled().values() else str(path)
+    tree, lines = read_yaml(decode(read_bytes(path, MAX_MEGABYTES), label), label)
+    if not isinstance(tree, dict):
+        raise InputError(
+            "the file is empty" if tree is None else "the file does not hold `key: value` lines",
+            "A scenario has at least `species` and `time`. `ibmsim init logistic` writes one to start from.",
+            label,
+        )
+    stem = re.sub(r"[\\\x00-\x1f\x7f-\x9f\ud800-\udfff]", "_", path.stem).strip(". ")[:100]
+    return Scenario({"name": stem or "scenario"} | tree, label, path.absolute().parent, lines)
+
+
+def dump(tree: dict[str, Any]) -> str:
+    ordered = {key: tree[key] for key in _ORDER if key in tree} | tree
+    return yaml.safe_dump(_typed(ordered), sort_keys=False, allow_unicode=True, width=1000)
+
+
+def _typed(node: Any, key: str = "") -> Any:
+    """Numbers as numbers, and an entry that stands alone outside its list."""
+    if isinstance(node, dict):
+        return {name: _typed(value, name) for name, value in node.items()}
+    if isinstance(node, list):
+        return _typed(node[0]) if len(node) == 1 and isinstance(node[0], dict) else list(map(_typed, node))
+    if not isinstance(node, str) or key in _LABELS:
+        return node
+    if re.fullmatch("-?[0-9]{1,300}", node):
+        return int(node)
+    if re.fullmatch(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|-?\.inf", node):
+        value = float(node.replace(".inf", "inf"))
+        return int(value) if value.is_integer() and abs(value) < 1e15 else value
+    return node
