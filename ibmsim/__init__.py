@@ -1,1 +1,45 @@
 """Exact simulation of individual-based models, their limits, and the gap between the two."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+# Each name is imported on first use, so that `import ibmsim` and `ibmsim --help` load no NumPy.
+_EXPORTS = {
+    "load": "api.scenarios",
+    "run": "api.runs",
+    "limit": "api.runs",
+    "read": "results",
+    "Model": "model",
+    "Result": "results",
+    "IbmsimError": "errors",
+    "InputError": "errors",
+    "RunError": "errors",
+    "CappedError": "errors",
+    "OutOfTime": "execution.stopping",
+}
+__all__ = list(_EXPORTS)
+
+if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from ibmsim.api.runs import limit as limit
+    from ibmsim.api.runs import run as run
+    from ibmsim.api.scenarios import load as load
+    from ibmsim.errors import CappedError as CappedError
+    from ibmsim.errors import IbmsimError as IbmsimError
+    from ibmsim.errors import InputError as InputError
+    from ibmsim.errors import RunError as RunError
+    from ibmsim.execution.stopping import OutOfTime as OutOfTime
+    from ibmsim.model import Model as Model
+    from ibmsim.results import Result as Result
+    from ibmsim.results import read as read
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'ibmsim' has no attribute {name!r}")
+    return getattr(import_module(f"ibmsim.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_EXPORTS})

@@ -1,0 +1,1 @@
+"""The verbs of the Python API, one module each. `ibmsim` exports them."""

@@ -1,0 +1,124 @@
+"""`run` and `limit`."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING
+
+from ibmsim import limits
+from ibmsim.api.common import Out, Overrides, Source, add_figures, open_pool, resolve
+from ibmsim.errors import RunError
+from ibmsim.execution.job import Job
+from ibmsim.execution.scheduler import Progress, Scheduler
+from ibmsim.execution.stopping import time_limit
+from ibmsim.execution.task import Recipe
+from ibmsim.model import Model, override
+from ibmsim.results import Result
+from ibmsim.results.folder import Folder, status_after
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def run(
+    scenario: Source,
+    overrides: Overrides = None,
+    *,
+    seed: int | None = None,
+    replicates: int | None = None,
+    out: Out = None,
+    workers: int | None = None,
+    cluster: str | Client | None = None,
+    force: bool = False,
+    resume: bool = False,
+    max_seconds: float | None = None,
+    checkpoint_seconds: float | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """Simulate the individuals, and write the result to `out`, else to `outputs/NAME/run-N`.
+
+    `scenario` is a model, a file or a bundled name, and `overrides` maps paths such as "parameters.mu" to
+    values. `cluster` is the address of a Dask scheduler, or a Client. `progress(stage, share)` is called
+    as the work goes on.
+
+    Raises InputError for what cannot be used, RunError if a replicate fails, CappedError if it outgrows
+    `run.max_individuals`, and OutOfTime after `max_seconds`. Whatever was computed is then in the folder
+    that the exception's `folder` names, as it is after KeyboardInterrupt.
+    """
+    with time_limit(max_seconds):
+        recipe = Recipe(resolve(scenario, overrides, seed, replicates))
+        return produce(recipe, out, workers, cluster, force, resume, checkpoint_seconds, plots, progress)
+
+
+def limit(
+    scenario: Source,
+    overrides: Overrides = None,
+    *,
+    method: str | None = None,
+    seed: int | None = None,
+    replicates: int | None = None,
+    out: Out = None,
+    workers: int | None = None,
+    cluster: str | Client | None = None,
+    force: bool = False,
+    resume: bool = False,
+    max_seconds: float | None = None,
+    checkpoint_seconds: float | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """Solve the large-population limit, and write the result to `out`, else to `outputs/NAME/limit-N`.
+
+    Without `method`, the scenario's scaling chooses one. The other arguments and the errors are those of
+    `run`. Only the random limits, "superprocess" and "substitution", use a seed and replicates.
+    """
+    with time_limit(max_seconds):
+        recipe = limit_recipe(resolve(scenario, overrides, seed, replicates), method)
+        return produce(recipe, out, workers, cluster, force, resume, checkpoint_seconds, plots, progress)
+
+
+def limit_recipe(model: Model, method: str | None) -> Recipe:
+    """The method goes into the scenario, so that the stored one repeats the result."""
+    method = limits.choose(model, method)
+    return Recipe(
+        model if model.limit.method == method else override(model, {"limit.method": method}), method
+    )
+
+
+def folder_for(recipe: Recipe, out: Out, force: bool, resume: bool) -> Folder:
+    command = "limit" if recipe.method else "run"
+    return Folder(recipe.model, command, out, force=force, resume=resume, seeded=recipe.stochastic)
+
+
+def produce(
+    recipe: Recipe,
+    out: Out = None,
+    workers: int | None = None,
+    cluster: str | Client | None = None,
+    force: bool = False,
+    resume: bool = False,
+    checkpoint_seconds: float | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    with (
+        contextlib.closing(open_pool(workers, cluster)) as pool,
+        folder_for(recipe, out, force, resume) as folder,
+    ):
+        job = Job(recipe, folder, checkpoint_seconds)
+        Scheduler(pool, iter([job]), 1, lambda *_: None, progress).run()
+        if job.error is None:
+            folder.update(status="complete")
+        elif isinstance(job.error, RunError) and job.has_rows:
+            folder.update(status=status_after(job.error), error=str(job.error))
+        else:
+            raise job.error
+        result = Result(folder.path, folder.manifest, folder.model)
+        if plots:
+            from ibmsim import figures
+
+            add_figures(folder, lambda scratch: figures.draw(result, scratch), progress)
+        if job.error:
+            raise job.error
+    return result

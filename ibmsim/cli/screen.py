@@ -1,0 +1,200 @@
+"""What commands print: results on standard output, all else on standard error. Text is never markup."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import io
+import json
+import math
+import os
+import re
+import sys
+import time
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rich.console import Console, RenderableType
+    from rich.table import Table
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_SIGNS = {
+    "±": "+/-",
+    "×": "x",
+    "·": "*",
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "≤": "<=",
+    "≥": ">=",
+    "≈": "~",
+    "→": "->",
+}
+_SIGNS |= {
+    "∫": "int",
+    "∂": "d",
+    "√": "sqrt",
+    "∞": "inf",
+    "²": "^2",
+    "³": "^3",
+    "…": "...",
+    "’": "'",
+    "′": "'",
+}
+_LOG_SECONDS = 60  # between lines of progress where there is no terminal
+
+
+def console(stderr: bool = False) -> Console:
+    from rich.console import Console
+
+    plain = {"color_system": None} if os.environ.get("NO_COLOR") else {}
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, **plain)  # type: ignore[arg-type]
+
+
+def say(content: RenderableType = "", style: str | None = None, wrap: bool = True) -> None:
+    """Text is wrapped between words, unless it is a path or a command to be copied."""
+    _print(console(), content, style, wrap)
+
+
+def remark(text: str) -> None:
+    _print(console(stderr=True), text, None, wrap=False)
+
+
+def warn(text: str) -> None:
+    _labelled("Warning", "yellow", text)
+
+
+def fail(text: str) -> None:
+    _labelled("Error", "red", text)
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON: NaN and infinities become null."""
+    print(json.dumps(_plain(value), indent=2, allow_nan=False))
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> Table:
+    """The first `left` columns are labels, and the others are aligned as numbers."""
+    from rich.table import Table
+
+    made = Table(box=None, pad_edge=False, show_header=any(headers), header_style="bold")
+    for index, header in enumerate(headers):
+        made.add_column(_tame(header), justify="left" if index < left else "right", overflow="fold")
+    for row in rows:
+        made.add_row(*(_tame(cell) if isinstance(cell, str) else number(cell) for cell in row))
+    return made
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    if 10**digits - 0.5 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2f} s" if seconds < 1 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+@contextlib.contextmanager
+def progress_bar(quiet: bool = False) -> Iterator[Callable[[str, float | None], None] | None]:
+    """A bar with the time left, or a line a minute in a log."""
+    screen = None if quiet else console(stderr=True)
+    if screen is None or not screen.is_interactive:
+        yield None if quiet else _logged_progress()
+        return
+    from rich import progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[left]}"),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(*columns, console=screen, transient=True, refresh_per_second=5) as bar:
+        task, latest = bar.add_task("Reading", total=None, left=""), None
+
+        def tell(stage: str, share: float | None) -> None:
+            nonlocal task, latest
+            if (share is None) != (latest is None) or (share or 0) < (latest or 0) - 0.05:  # a new estimate
+                bar.remove_task(task)
+                task = bar.add_task(stage, total=None if share is None else 1, completed=share or 0, left="")  # type: ignore[arg-type]
+            latest = share
+            bar.update(task, description=_tame(stage), completed=share, left="" if share is None else "left")
+
+        yield tell
+
+
+def tolerate_any_encoding() -> None:
+    """Old consoles and pipes on Windows lack most signs: spell those out."""
+    codecs.register_error("ibmsim.spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="ibmsim.spell")
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(sign, ""))
+    if greek:
+        name = greek[2].lower().replace("lamda", "lambda")
+        return name if greek[1] == "SMALL" else name.title(), error.start + 1
+    bare = unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
+    return _SIGNS.get(sign) or bare or "?", error.start + 1
+
+
+def _logged_progress() -> Callable[[str, float | None], None]:
+    due = time.monotonic() + _LOG_SECONDS
+
+    def tell(stage: str, share: float | None) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _LOG_SECONDS
+            remark(stage if share is None else f"{stage}: {share:.1%}")
+
+    return tell
+
+
+def _labelled(label: str, colour: str, text: str) -> None:
+    from rich.text import Text
+
+    console(stderr=True).print(Text.assemble((f"{label}: ", f"bold {colour}"), _tame(text)), soft_wrap=True)
+
+
+def _print(screen: Console, content: RenderableType, style: str | None, wrap: bool) -> None:
+    content = _tame(content) if isinstance(content, str) else content
+    if screen.is_terminal:
+        return screen.print(content, style=style, soft_wrap=not wrap)
+    with screen.capture() as capture:
+        screen.print(content, style=style, soft_wrap=not wrap)
+    unpadded = re.sub(r" +$", "", capture.get(), flags=re.MULTILINE)
+    print(unpadded, end="", file=screen.file, flush=True)
+
+
+def _tame(text: str) -> str:
+    """A name in a scenario cannot steer the terminal."""
+    return _CONTROLS.sub("?", text)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

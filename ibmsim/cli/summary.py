@@ -1,0 +1,92 @@
+"""The closing summary of `run` and `limit`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from ibmsim.cli import screen
+from ibmsim.errors import IbmsimError
+
+if TYPE_CHECKING:
+    from ibmsim.results import Result
+
+_INTERNAL = ("checkpoint", "inputs", "pending", "snapshots_reached")
+
+
+def conclude(work: Callable[..., Result], quiet: bool, as_json: bool) -> None:
+    """Call `work(progress=...)` and report. A script that asked for JSON gets it after a failure too."""
+    try:
+        with screen.progress_bar(quiet) as progress:
+            result = work(progress=progress)
+    except (IbmsimError, KeyboardInterrupt) as error:
+        if as_json and (folder := getattr(error, "folder", None)):
+            from ibmsim.results import manifest
+
+            screen.print_json(_public(folder, manifest.read(folder) or {}))
+        raise
+    if as_json:
+        screen.print_json(_public(result.folder, result.manifest) | {"end": _at_end(result)})
+    elif not quiet:
+        _show(result)
+    for warning in result.manifest["warnings"]:
+        screen.warn(warning)
+
+
+def _public(folder: Any, manifest: dict[str, Any]) -> dict[str, Any]:
+    return {"folder": folder} | {key: value for key, value in manifest.items() if key not in _INTERNAL}
+
+
+def _at_end(result: Result) -> dict[str, Any]:
+    from ibmsim.results.store import SERIES
+    from ibmsim.results.summary import summarise
+
+    end = summarise(result.folder / SERIES, result.model.times[-1:])
+    if not result.stochastic:
+        return {"time": result.model.end, "value": dict(zip(end.columns, end.mean[0], strict=True))}
+    statistics = {"mean": end.mean, "se": end.se, "sd": end.sd}
+    by_column = {name: dict(zip(end.columns, values[0], strict=True)) for name, values in statistics.items()}
+    counts = zip(end.columns, end.zeros[0], strict=True)
+    extinct = {
+        c.removesuffix(".count"): int(n) for c, n in counts if c.endswith(".count") and c.count(".") == 1
+    }
+    return {"time": result.model.end, **by_column, "extinct": extinct}
+
+
+def _show(result: Result) -> None:
+    stored, end = result.manifest, _at_end(result)
+    facts = [f"{result.method} limit"] if result.method else []
+    if result.stochastic:
+        facts += [screen.count(stored["replicates"], "replicate"), f"seed {stored['seed']}"]
+    screen.say(f"{stored['name']}: {', '.join(facts)}", style="bold")
+    screen.say(_effort(stored))
+    screen.say()
+    heads = (
+        ["value"] if not result.stochastic else ["mean", "se", "sd"] if stored["replicates"] > 1 else ["mean"]
+    )
+    digits = 4 if result.stochastic else 6
+    rows = [[column, *(screen.number(end[h][column], digits) for h in heads)] for column in result.columns]
+    screen.say(screen.table([f"at t = {end['time']:g}", *(heads if len(heads) > 1 else ["value"])], rows))
+    remarks = [_extinction(name, n, stored["replicates"]) for name, n in end.get("extinct", {}).items() if n]
+    if stored.get("error_estimate") is not None:
+        remarks.append(f"Estimated relative error: {stored['error_estimate']:.1e}.")
+    if remarks := remarks + stored["notes"]:
+        screen.say("\n" + "\n".join(remarks))
+    files = [name for name in stored["files"] if (result.folder / name).is_file()]
+    screen.say(f"\nResults in {result.folder}", wrap=False)
+    screen.say(", ".join(sorted(files, key=lambda name: (name.endswith(".png"), name))), style="dim")
+
+
+def _effort(stored: dict[str, Any]) -> str:
+    seconds, compiling = screen.duration(stored["run_seconds"]), stored["compile_seconds"]
+    text = (
+        f"{screen.count(stored['events'], 'event')} in {seconds}"
+        if stored["events"]
+        else f"Done in {seconds}"
+    )
+    return f"{text}, after {screen.duration(compiling)} of compiling" if compiling >= 0.5 else text
+
+
+def _extinction(species: str, extinct: int, replicates: int) -> str:
+    where = f" in {extinct:,} of {replicates:,} replicates" if replicates > 1 else ""
+    return f"No {species} is left{where}."

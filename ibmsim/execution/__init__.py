@@ -1,0 +1,1 @@
+"""Who computes what: seeds, replicates, workers, sweeps and Dask."""

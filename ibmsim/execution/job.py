@@ -1,0 +1,126 @@
+"""One result folder being filled: which of its replicates are waiting, and how it ends."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from dataclasses import replace
+
+from ibmsim.errors import RunError
+from ibmsim.execution.task import Recipe, Report, Task, engine
+from ibmsim.process import Arrays
+from ibmsim.results.folder import Folder
+from ibmsim.results.store import Pause, Store
+
+CHECKPOINT_SECONDS = 30.0
+_BATCH_SECONDS = (0.05, 1.0)  # the least and the most
+
+
+class Job:
+    """A failure ends the job at the first replicate that fails, so the files do not depend on the workers."""
+
+    def __init__(self, recipe: Recipe, folder: Folder, checkpoint_seconds: float | None = None) -> None:
+        self.recipe, self.folder = replace(recipe, model=folder.model), folder
+        self.error: BaseException | None = None
+        self.stop = recipe.replicates  # or the one that failed
+        self.started = False  # whether the model is compiled
+        self._checkpoint_seconds = CHECKPOINT_SECONDS if checkpoint_seconds is None else checkpoint_seconds
+        blank = {"columns": list(folder.model.columns), "finished": 0, "notes": [], "warnings": []}
+        blank |= {"events": 0, "proposals": 0, "compile_seconds": 0.0, "run_seconds": 0.0}
+        folder.manifest.update(blank | folder.manifest, method=recipe.method, stochastic=recipe.stochastic)
+        folder.manifest["replicates"] = recipe.replicates
+        self._store = Store(folder, engine())
+        self._waiting: list[tuple[int, int, Pause | Arrays | None]] = list(self._store.missing(self.stop))
+        self._finished = self.stop - sum(stop - first for first, stop, _ in self._waiting)
+        self._shares = {first: p.share for first, _, p in self._waiting if isinstance(p, Pause)}
+        self._timed, self._seconds = 0, 0.0  # replicates finished in this sitting, and the work on them
+        self._doomed = False  # whether the failure would recur, so that later replicates are of no use
+        self._clock: float | None = None
+        if self.waiting and not folder.replaces_results:  # old results stay until there are new ones
+            folder.begin()
+
+    @property
+    def waiting(self) -> int:
+        return sum(stop - first for first, stop, _ in self._waiting)
+
+    @property
+    def has_rows(self) -> bool:
+        head = self._store.segments[0]
+        return head.next > 0 or head.end.rows > head.whole.rows
+
+    @property
+    def share(self) -> float:
+        return (self._finished + sum(self._shares.values())) / self.recipe.replicates
+
+    def take(self, lanes: int) -> Task:
+        """The next batch: long enough to be worth its messages, short enough to keep all lanes busy."""
+        each = max(self._seconds / self._timed, 1e-6) if self._timed else math.inf
+        seconds = min(max(each * self.waiting / (2 * lanes), _BATCH_SECONDS[0]), _BATCH_SECONDS[1])
+        first, stop, state = self._waiting.pop(0)
+        end = min(stop, first + max(1, int(seconds / each)))
+        if end < stop:
+            self._waiting.insert(0, (end, stop, None))
+        state = self._store.state(state) if isinstance(state, Pause) else state
+        if self._clock is None and not self.recipe.stochastic:
+            self._clock = time.monotonic()
+        return Task(self.recipe, first, end, state, 2 * seconds, self._checkpoint_seconds)
+
+    def accept(self, report: Report, first: int, stop: int) -> tuple[int, int]:
+        """Store a report on replicates `first` to `stop - 1`, and return those that its lane still holds."""
+        self.started = True
+        self._count_time(report)
+        piece = report.piece
+        if first >= self.stop:
+            return first, stop
+        self._shares.pop(first, None)
+        if piece:
+            self._store.add(piece)
+            self._finished += piece.next - first
+            self._timed += piece.next - first
+            first = piece.next
+        if first < stop and report.share:
+            self._shares[first] = report.share
+        if report.error:
+            self._fail(report.error, first, piece is not None)
+        elif report.last:
+            self._give_back(first, stop, piece.state if piece else None)
+        elif report.stop is not None:
+            self._give_back(report.stop, stop, None)
+            stop = report.stop
+        return first, stop
+
+    @property
+    def done(self) -> bool:
+        return self._store.segments[0].next >= self.stop
+
+    def close(self, interruption: BaseException | None = None) -> None:
+        """Leave readable files, as far as the disk allows after an interruption."""
+        self._count_time(Report())
+        if interruption is not None:
+            with contextlib.suppress(OSError):
+                self._store.close()
+            return
+        if self._doomed:
+            self._store.discard_after(self.stop)
+        self._store.close()
+
+    def _count_time(self, report: Report) -> None:
+        now, entries = time.monotonic(), self.folder.manifest
+        self._seconds += report.seconds
+        if self._clock is None:
+            entries["compile_seconds"] = round(entries["compile_seconds"] + report.compile_seconds, 6)
+        else:
+            entries["run_seconds"] = round(entries["run_seconds"] + now - self._clock, 6)
+        self._clock = now
+
+    def _give_back(self, first: int, stop: int, state: Arrays | None) -> None:
+        if first < min(stop, self.stop):
+            self._waiting.append((first, min(stop, self.stop), state))
+            self._waiting.sort(key=lambda entry: entry[0])
+
+    def _fail(self, error: BaseException, replicate: int, doomed: bool) -> None:
+        if doomed and isinstance(error, RunError) and self.recipe.replicates > 1:
+            error = type(error)(f"in replicate {replicate}, {error.cause}", error.remedy, error.place)
+        self.error, self.stop, self._doomed = error, replicate, doomed
+        self._waiting = [(a, min(b, replicate), state) for a, b, state in self._waiting if a < replicate]

@@ -1,0 +1,5 @@
+"""The folder format: series, snapshots, manifest and checkpoints."""
+
+from ibmsim.results.result import Result, read
+
+__all__ = ["Result", "read"]
