@@ -1,0 +1,226 @@
+"""Turn the rows of a census into the states of individuals. No row is dropped or changed unannounced."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.errors import InputError
+from ibmsim.formula.evaluate import OPERATIONS, Floats, evaluate
+from ibmsim.formula.parse import parse
+from ibmsim.formula.show import number
+from ibmsim.formula.spelling import canonical, nearest, quote
+from ibmsim.formula.tree import Call, Expr, Name, names
+from ibmsim.model.binding import Binder
+from ibmsim.model.population import Census, Variable
+from ibmsim.model.resolve_states import find_variable
+from ibmsim.scenario import cells, schema
+from ibmsim.scenario.files import read_bytes
+from ibmsim.scenario.table import MAX_MEGABYTES, Table, as_name, read_table
+from ibmsim.scenario.written import Keys
+
+_ROUNDING = 1e-14  # a formula such as dbh/3 may miss the end of a range by this share
+
+
+def resolve_census(
+    binder: Binder, written: schema.Initial, variables: Sequence[Variable], keys: Keys
+) -> Census:
+    assert written.file is not None
+    for name in written.columns:
+        find_variable(binder, name, variables, (*keys, "columns"))
+    texts = {(*keys, "columns", v.name): canonical(written.columns.get(v.name, v.name)) for v in variables}
+    if written.where is not None:
+        texts[*keys, "where"] = canonical(written.where)
+    wanted = {name for text in texts.values() for name in _mentions(text)}
+    content = _content(binder, written.file, (*keys, "file"))
+    table = read_table(content, quote(written.file, 200)[1:-1], sorted(wanted), written.sheet)
+    binder.notes += table.notes
+    rows = _Rows(binder, table, texts)
+    kept = rows.kept((*keys, "where")) if written.where is not None else np.ones(len(table.lines), dtype=bool)
+    if not kept.any():
+        cause = (
+            f"`where` keeps no row of {table.label}" if table.lines else f"{table.label} has no rows of data"
+        )
+        raise binder.error(
+            (*keys, "where" if table.lines else "file"), cause, "For nobody, write `count: 0`."
+        )
+    states = np.empty((int(kept.sum()), len(variables)))
+    for column, variable in enumerate(variables):
+        states[:, column] = rows.variable(variable, (*keys, "columns", variable.name), kept)
+    states.flags.writeable = False
+    return Census(states)
+
+
+def _mentions(text: str) -> set[str]:
+    """What may be a column: each name in the formula, and its whole text, as in `r: DBH (cm)`."""
+    try:
+        expr = parse(text, quoted=True)
+    except InputError:
+        return {text}
+    if isinstance(expr, Name):
+        return {expr.id.removeprefix('"')}
+    return {text, *(name for name in names(expr) if not name.startswith('"'))}
+
+
+def _content(binder: Binder, file: str, keys: Keys) -> bytes:
+    scenario = binder.scenario
+    if file not in scenario.censuses:
+        # A path written on Windows should work elsewhere too.
+        paths = [Path(scenario.folder, os.path.expanduser(text)) for text in (file, file.replace("\\", "/"))]
+        path = next(filter(os.path.exists, paths), paths[1])
+        if not os.path.isfile(path):
+            siblings = (
+                os.listdir(path.parent)
+                if os.access(path.parent, os.R_OK) and os.path.isdir(path.parent)
+                else []
+            )
+            guess = nearest(path.name, set(siblings) - {path.name})
+            remedy = (
+                f"Did you mean {quote(guess)}? " * (guess is not None)
+                + "A path starts at the scenario's folder."
+            )
+            raise binder.error(keys, f"there is no file {quote(str(path), 200)}", remedy)
+        with binder.placed(keys):
+            scenario.censuses[file] = read_bytes(path, MAX_MEGABYTES)
+    return scenario.censuses[file]
+
+
+class _Rows:
+    """Evaluates formulas over the columns of a table."""
+
+    def __init__(self, binder: Binder, table: Table, texts: Mapping[Keys, str]) -> None:
+        self.binder, self.table = binder, table
+        self.values: dict[str, Floats | float] = dict(binder.parameters)
+        self.formulas = {keys: self.bind(text, keys) for keys, text in texts.items()}
+        used = sorted({name for expr in self.formulas.values() for name in self.columns_in(expr)})
+        mark = cells.decimal_mark([table.columns[name] for name in used], table.delimiter)
+        self.numbers = {name: cells.numbers(table.columns[name], mark) for name in used}
+        self.values |= self.numbers
+
+    def columns_in(self, expr: Expr) -> list[str]:
+        return sorted(names(expr) & self.table.columns.keys() - self.binder.parameters.keys())
+
+    def bind(self, text: str, keys: Keys) -> Expr:
+        binder, table = self.binder, self.table
+        with binder.placed(keys):
+            whole = text in table.columns and not cells.is_number(text)
+            expr = Name(text) if whole else parse(text, quoted=True)
+        if isinstance(expr, Name):
+            expr = Name(expr.id.removeprefix('"'))
+        for name in sorted(names(expr)):
+            if name in binder.parameters and name == as_name(table.titles.get(name, "")):
+                cause = f"{quote(name)} is both a parameter and a column of {table.label}"
+                raise binder.error(keys, cause, "Rename one of them.")
+            if name not in binder.parameters and name not in table.columns and not name.startswith('"'):
+                hint = f"Say which under `columns: {{{keys[-1]}: ...}}`."
+                if keys[-1] == "where":
+                    hint = 'Put text in quotes: status == "alive".'
+                cause = f"{table.label} has no column {quote(name)}"
+                raise binder.error(keys, cause, f"{table.suggest(name)} {hint}")
+        binder.used |= names(expr)
+        return self.without_text(expr, keys)
+
+    def without_text(self, expr: Expr, keys: Keys) -> Expr:
+        """Each comparison of a column with text becomes a name whose values are known."""
+        if isinstance(expr, Name) and expr.id.startswith('"'):
+            cause = f"the text {quote(expr.id[1:])} is not compared with a column"
+            raise self.binder.error(keys, cause, 'Write column == "text" or column != "text".')
+        if not isinstance(expr, Call):
+            return expr
+        if expr.op in ("==", "!=") and all(isinstance(side, Name) for side in expr.args):
+            column, text = sorted(
+                (getattr(side, "id", "") for side in expr.args), key=lambda id: id[:1] == '"'
+            )
+            if column in self.table.columns and text.startswith('"'):
+                name = f"{column} {expr.op} {text}"
+                self.values[name] = (self.equals(column, text[1:].strip(), keys) == (expr.op == "==")).astype(
+                    float
+                )
+                return Name(name)
+        return Call(expr.op, tuple(self.without_text(argument, keys) for argument in expr.args))
+
+    def equals(self, name: str, text: str, keys: Keys) -> NDArray[np.bool_]:
+        column = self.table.columns[name]
+        spelt = {c: " ".join(canonical(c).split()) if isinstance(c, str) else number(c) for c in set(column)}
+        # "NA" stands for every way to mark a missing value. Other marks may be codes: "-", "none".
+        equal = {c for c in spelt if spelt[c] == text or (text in ("NA", "") and cells.is_missing(c))}
+        twins = sorted(
+            {word for c, word in spelt.items() if c not in equal and word.casefold() == text.casefold()}
+        )
+        if twins or (not equal and text not in ("NA", "")):
+            found = f"also holds {quote(twins[0])}, which is not" if twins else "never holds"
+            self.binder.notes.append(f"{self.table.label}: column {quote(name)} {found} {quote(text)}.")
+        return np.array([cell in equal for cell in column], dtype=bool)
+
+    def evaluate(self, expr: Expr) -> Floats:
+        """Either side of `and` and `or` may settle the result, whatever the other side's missing values."""
+        if isinstance(expr, Call) and expr.op in ("and", "or", "not"):
+            sides = [self.evaluate(side) for side in expr.args]
+            forward, backward = (OPERATIONS[expr.op](*order) for order in (sides, sides[::-1]))
+            return np.where(np.isnan(forward), backward, forward)
+        return np.broadcast_to(evaluate(expr, self.values), len(self.table.lines))
+
+    def kept(self, keys: Keys) -> NDArray[np.bool_]:
+        expr, table = self.formulas[keys], self.table
+        test, used = self.evaluate(expr), self.columns_in(expr)
+        undecided = np.flatnonzero(np.isnan(test))
+        for index in undecided:
+            unread = [name for name in used if math.isnan(self.numbers[name][index])]
+            if not unread or not all(cells.is_missing(table.columns[name][index]) for name in unread):
+                raise self.undefined(expr, int(index), "`where`", 1, missing_is_fine=True)
+        kept = np.abs(test) > 0
+        if not kept.all():
+            note = f"{table.label}: `where` keeps {kept.sum():,} of {len(kept):,} rows"
+            if len(undecided):
+                note += f"; {len(undecided):,} left out for a missing value, first row {table.lines[undecided[0]]}"
+            self.binder.notes.append(note + ".")
+        return kept
+
+    def variable(self, variable: Variable, keys: Keys, kept: NDArray[np.bool_]) -> Floats:
+        expr = self.formulas[keys]
+        values = self.evaluate(expr)
+        if len(bad := np.flatnonzero(kept & ~np.isfinite(values))):
+            raise self.undefined(expr, int(bad[0]), variable.name, len(bad))
+        inside = np.clip(values, variable.low, variable.high)
+        with np.errstate(invalid="ignore"):  # rows left out may be infinite
+            bad = np.flatnonzero(kept & (np.abs(values - inside) > _ROUNDING * np.abs(inside)))
+        if len(bad):
+            index, used = int(bad[0]), self.columns_in(expr)
+            ends = f"[{number(variable.low)}, {number(variable.high)}]"
+            raise InputError(
+                f"{variable.name} is {values[index]:.15g}, outside its range {ends}{_others(len(bad))}",
+                "Correct the row, widen the range, or leave such rows out with `where`.",
+                self.table.cell_place(used[0], index) if used else self.binder.scenario.place(keys),
+            )
+        return np.asarray(inside[kept])
+
+    def undefined(
+        self, expr: Expr, index: int, what: str, count: int, missing_is_fine: bool = False
+    ) -> InputError:
+        table = self.table
+        for name in self.columns_in(expr):
+            cell, short = table.columns[name][index], as_name(name)
+            if not math.isnan(self.numbers[name][index]) or (missing_is_fine and cells.is_missing(cell)):
+                continue
+            text = str(cell).strip()
+            if cells.is_missing(cell):
+                cause = f"the value is missing ({quote(text)})" if text else "the cell is empty"
+                remedy = f'Fill it in, or leave such rows out with `where: {short} != "NA"`.'
+            elif cells.is_ambiguous(cell):
+                cause = f"{quote(text)} may be a decimal or a number of thousands"
+                remedy = "Save the census with one decimal mark and no thousands separator."
+            else:
+                cause = f"{quote(text)} is not a number"
+                remedy = f'Correct it, or leave the row out with `where: {short} != "{quote(text)[1:-1]}"`.'
+            return InputError(cause + _others(count), remedy, table.cell_place(name, index))
+        used = self.columns_in(expr)
+        place = table.cell_place(used[0], index) if used else table.place(table.lines[index])
+        remedy = "Correct the formula, or leave such rows out with `where`."
+        return InputError(f"the formula for {what} is undefined here{_others(count)}", remedy, place)
+
+
+def _others(count: int) -> str:
+    return f", and {count - 1:,} more row{'s are' if count > 2 else ' is'} at fault" if count > 1 else ""

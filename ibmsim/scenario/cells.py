@@ -1,0 +1,110 @@
+"""Read the cells of a census as numbers, whichever marks their author uses for decimals and thousands."""
+
+import math
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+
+Cell = str | float  # a sheet holds numbers as such
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "-",
+    "--",
+    ".",
+    "?",
+    "–",
+    "—",
+}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_SIGNS = str.maketrans("\u2212\u2013", "--")
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]*)?")
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.strip().casefold() in _MISSING
+
+
+def is_number(cell: Cell) -> bool:
+    if not isinstance(cell, str):
+        return True
+    text = _tidy(cell)
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def is_ambiguous(cell: Cell) -> bool:
+    return isinstance(cell, str) and _EITHER.fullmatch(_tidy(cell)) is not None
+
+
+def decimal_mark(columns: Iterable[list[Cell]], delimiter: str) -> str:
+    """The mark that settles what 1,234 and 1.234 mean in this table; empty if its other cells do not tell."""
+    columns = [
+        column for column in columns if any(isinstance(c, str) and "," in c for c in column)
+    ] and columns
+    if not columns:
+        return "."
+    marks, doubtful = set(), set()
+    for column in columns:
+        for text in {_tidy(cell) for cell in column if isinstance(cell, str)}:
+            if _EITHER.fullmatch(text):
+                doubtful.add(text[-4])
+            elif _PLAIN.fullmatch(text):
+                marks.update(mark for mark in ".," if mark in text)
+            elif (grouped := _GROUPED.fullmatch(text)) and grouped[1] in ".,":
+                marks.add("." if grouped[1] == "," else ",")
+    if not marks and "," not in doubtful:
+        return "."
+    if not marks and doubtful == {","} and delimiter == ";":
+        return ","
+    return marks.pop() if len(marks) == 1 else ""
+
+
+def numbers(column: list[Cell], mark: str) -> Floats:
+    """NaN where a cell is missing, is not a number, or could be either of two numbers."""
+    if mark == "." and not any(isinstance(cell, str) and "_" in cell for cell in column):
+        try:
+            values = np.array(column, dtype=np.float64)
+            return np.where(np.isfinite(values), values, np.nan)
+        except ValueError:
+            pass
+    known = {cell: _number(cell, mark) for cell in set(column)}
+    values = np.array([known[cell] for cell in column], dtype=np.float64)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _tidy(text: str) -> str:
+    """Excel marks a number kept as text with an apostrophe, or as ="1.5"."""
+    text = text.strip()
+    if text[:1] in "'=":
+        text = text.strip("'=\"")
+    return text if text.isascii() else text.translate(_SIGNS)
+
+
+def _number(cell: Cell, mark: str) -> float:
+    if not isinstance(cell, str):
+        return cell
+    text = _tidy(cell)
+    if _EITHER.fullmatch(text):
+        # Among decimal commas, 1.234 is as likely to be typed in as to be grouped by a spreadsheet.
+        if text[-4] == mark:
+            return float(text.replace(",", "."))
+        return float(text.replace(",", "")) if mark == "." else math.nan
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", "."))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(text.replace(grouped[1], "").replace(",", "."))
+    return _TRUTHS.get(text.casefold(), math.nan)
