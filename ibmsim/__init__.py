@@ -10,7 +10,12 @@ _EXPORTS = {
     "load": "api.scenarios",
     "run": "api.runs",
     "limit": "api.runs",
+    "compare": "api.compare",
+    "convergence": "api.compare",
+    "plot": "api.plot",
     "read": "results",
+    "Comparison": "analysis.comparison",
+    "Convergence": "analysis.convergence",
     "Model": "model",
     "Result": "results",
     "IbmsimError": "errors",
@@ -22,6 +27,11 @@ _EXPORTS = {
 __all__ = list(_EXPORTS)
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from ibmsim.analysis.comparison import Comparison as Comparison
+    from ibmsim.analysis.convergence import Convergence as Convergence
+    from ibmsim.api.compare import compare as compare
+    from ibmsim.api.compare import convergence as convergence
+    from ibmsim.api.plot import plot as plot
     from ibmsim.api.runs import limit as limit
     from ibmsim.api.runs import run as run
     from ibmsim.api.scenarios import load as load

@@ -25,6 +25,8 @@ from ibmsim.errors import IbmsimError
 COMMANDS = (
     "run",
     "limit",
+    "compare",
+    "plot",
 )
 _RESUMABLE = ("run", "limit", "compare", "sweep")
 

@@ -1,0 +1,232 @@
+"""How far each recorded column of a simulation lies from its limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.analysis.intervals import Estimate, average, mean_of, sd_of
+from ibmsim.formula.evaluate import Floats
+from ibmsim.model import Model
+from ibmsim.model.population import PopulationModel
+
+Verdict = Literal["agrees", "differs", "undecided"]
+
+RISK = 0.05  # that any interval of a family of columns misses, at any time
+RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
+SURVIVING = 0.1  # share of replicates that must hold a species for its traits to be compared
+_ROUND_OFF = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Gap:
+    """One column over time. `largest`, `interval` and `single_run` are shares of `scale`."""
+
+    column: str
+    judged: bool  # whether the verdict rests on it
+    times: Floats
+    simulation: Estimate  # the mean over replicates; for a column that ends in `_sd`, their spread
+    limit: Estimate
+    counted: NDArray[np.bool_]  # the times at which the two can be compared
+    scale: float  # the limit's largest magnitude
+    tolerance: float
+    limit_error: float = 0.0  # the solver's, as a share of the scale
+    unseen: Floats | float = 0.0  # see `mean_of`
+    strays: Floats | None = None  # each replicate's own largest gap, as a share of the scale
+
+    @property
+    def difference(self) -> Estimate:
+        """Simulation minus limit, in the column's units. The band includes the solver's error."""
+        gap, error = self.simulation - self.limit, self.limit_error * self.scale
+        return replace(gap, below=gap.below + error, above=gap.above + error)
+
+    def _relative(self, values: Floats) -> Floats:
+        return np.where(self.counted, values / self.scale, 0.0)
+
+    @property
+    def sizes(self) -> Floats:
+        """The magnitude of the gap at each time, as a share of the scale."""
+        return self._relative(np.abs(self.difference.value))
+
+    @property
+    def least(self) -> Floats:
+        """The smallest such magnitude that the band allows."""
+        gap = self.difference
+        return self._relative(np.maximum(0, np.maximum(gap.low, -gap.high)))
+
+    @property
+    def worst(self) -> int:
+        """The row of the largest gap."""
+        return int(np.argmax(np.where(self.counted, self.sizes, -1)))
+
+    @property
+    def largest(self) -> float:
+        return float(self.sizes.max())
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """For the largest gap over time."""
+        gap = self.difference
+        return float(self.least.max()), float(self._relative(np.maximum(gap.high, -gap.low)).max())
+
+    @property
+    def verdict(self) -> Verdict:
+        low, high = self.interval
+        return "differs" if low > self.tolerance else "agrees" if high <= self.tolerance else "undecided"
+
+    @property
+    def first_beyond(self) -> float | None:
+        """When the measured gap first exceeds the tolerance, be it by chance."""
+        beyond = np.flatnonzero(self.sizes > self.tolerance)
+        return float(self.times[beyond[0]]) if len(beyond) else None
+
+    @property
+    def leaves_at(self) -> float | None:
+        """The start of the first stretch beyond the tolerance that chance cannot explain."""
+        certain = np.flatnonzero(self.least > self.tolerance)
+        if not len(certain):
+            return None
+        within = np.flatnonzero(self.sizes[: certain[0]] <= self.tolerance)
+        return float(self.times[within[-1] + 1 if len(within) else 0])
+
+    @property
+    def single_run(self) -> float | None:
+        """The largest gap of one replicate, on average."""
+        return None if self.strays is None else float(self.strays.mean())
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    species: str
+    kind: Literal["density", "trait", "axis", "width", "searching", "observed"]
+
+    @property
+    def judged(self) -> bool:
+        return self.kind in ("density", "trait")
+
+
+def species_names(model: Model) -> list[str]:
+    return [column.removesuffix(".count") for column in model.columns if _is_count(column)]
+
+
+def measure_gaps(
+    model: Model,
+    times: Floats,
+    run: Mapping[str, Floats],
+    limit: Mapping[str, Floats],
+    tolerance: float,
+    limit_error: float = 0.0,
+    from_start: bool = True,
+) -> list[Gap]:
+    """Compare `run[column][replicate, time]` with `limit[column]`, which has replicates if it is random.
+
+    `from_start` is false for a limit that leaps from the initial state to an equilibrium.
+    """
+    columns = [column for column in _columns(model) if column.name in limit]
+    random = any(np.ndim(values) == 2 for values in limit.values())
+    # Bonferroni's rule, once for the judged columns and once for the rest. With a random limit each judged
+    # column has two statistics, its mean and its spread.
+    judged = sum(column.judged for column in columns) * (2 if random else 1)
+    others = sum(not column.judged or f"{column.name}_sd" in limit for column in columns)
+    risks = {True: RISK / (judged * len(times)), False: RISK / (max(others, 1) * len(times))}
+    gaps = []
+    for column in columns:
+        samples, target, risk = run[column.name], limit[column.name], risks[column.judged]
+        counted = _held(samples) & _held(np.atleast_2d(target))
+        counted[0] &= from_start and column.kind != "searching"
+        if not counted.any():
+            continue
+        scale = _scale(column, samples, limit, counted)
+        unseen = _unseen(samples, target, run[f"{column.species}.count"]) if column.kind == "density" else 0.0
+        gap = Gap(
+            column.name,
+            column.judged,
+            times,
+            mean_of(samples, risk, unseen),
+            mean_of(target, risk) if random else Estimate.exact(target),
+            counted,
+            scale,
+            tolerance,
+            limit_error,
+            unseen,
+            None if random else np.nan_to_num(np.abs(samples - target)[:, counted]).max(axis=1) / scale,
+        )
+        gaps.append(gap)
+        if len(samples) < 2:
+            continue
+        spread = replace(gap, column=f"{column.name}_sd", unseen=0.0, strays=None)
+        if random and column.judged:
+            gaps.append(replace(spread, simulation=sd_of(samples, risk), limit=sd_of(target, risk)))
+        elif spread.column in limit and (predicted := limit[spread.column]).max() > 0:
+            simulated, exact = sd_of(samples, risks[False]), Estimate.exact(predicted)
+            gaps.append(
+                replace(spread, judged=False, simulation=simulated, limit=exact, scale=float(predicted.max()))
+            )
+    return [replace(gap, counted=gap.counted & np.isfinite(gap.difference.value)) for gap in gaps]
+
+
+def _is_count(column: str) -> bool:
+    return column.partition(".")[2] == "count"
+
+
+def _columns(model: Model) -> list[_Column]:
+    """All but the counts, which only repeat the densities."""
+    if not isinstance(model, PopulationModel):
+        densities = [_Column(f"{name}.density", name, "density") for name in species_names(model)]
+        return [*densities, _Column("predator.searching", "predator", "searching")]
+    columns = []
+    for species in model.species:
+        name = species.name
+        columns.append(_Column(f"{name}.density", name, "density"))
+        for index, variable in enumerate(species.variable_names):
+            columns.append(
+                _Column(f"{name}.{variable}.mean", name, "axis" if index < len(model.space) else "trait")
+            )
+            columns.append(_Column(f"{name}.{variable}.sd", name, "width"))
+        columns += [_Column(f"{name}.{observed}", name, "observed") for observed in species.observe]
+    return columns
+
+
+def _held(samples: Floats) -> NDArray[np.bool_]:
+    return np.isfinite(samples).mean(axis=0) >= SURVIVING
+
+
+def _scale(
+    column: _Column, samples: Floats, limit: Mapping[str, Floats], counted: NDArray[np.bool_]
+) -> float:
+    def magnitude(values: Floats) -> float:
+        return float(np.nan_to_num(np.sqrt(average(np.atleast_2d(values) ** 2))[counted]).max())
+
+    scale, simulated = magnitude(limit[column.name]), magnitude(samples)
+    stem = column.name.rpartition(".")[0]
+    if column.kind in ("trait", "axis"):
+        # The origin of a variable is arbitrary, so a mean near zero is measured against the width.
+        scale = max(scale, magnitude(limit[f"{stem}.sd"]))
+    elif column.kind == "width" and scale <= 1e-6 * magnitude(limit[f"{stem}.mean"]):
+        scale = magnitude(limit[f"{stem}.mean"])
+    return scale if scale > _ROUND_OFF * simulated else simulated or 1.0
+
+
+def _unseen(samples: Floats, target: Floats, counts: Floats) -> Floats | float:
+    """A small population may die out, or escape doing so, too seldom for any replicate to show it."""
+    still = np.ptp(samples) == 0 and np.ptp(target) <= 1e-6 * np.abs(target).max()
+    if still or counts.min() >= RARE:
+        return 0.0
+    unseen = np.maximum(average(samples), average(np.atleast_2d(target)))
+    # Nothing has happened before the species is first rare, and nothing at all at the start.
+    unseen[: max(1, int(np.argmax(counts.min(axis=0) < RARE)))] = 0
+    return unseen
+
+
+def percent(share: float) -> str:
+    if not math.isfinite(share):
+        return "∞"
+    if share < 5e-5:
+        return "0%"
+    return f"{100 * share:.{0 if share >= 0.9995 else 1 if share >= 0.00995 else 2}f}%"

@@ -1,0 +1,70 @@
+"""The CSV files of a comparison."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ibmsim.analysis.comparison.measurement import Comparison
+
+NAMES = ("comparison.csv", "distances.csv", "pairs.csv")
+
+
+def tables(comparison: Comparison) -> dict[str, bytes]:
+    """By file name, those that have rows."""
+    found = {
+        "comparison.csv": encode(
+            ("column", "time", "simulation", "simulation_low", "simulation_high", "limit")
+            + ("gap", "gap_low", "gap_high", "tolerance"),
+            _gap_rows(comparison),
+        )
+    }
+    if comparison.distances:
+        found["distances.csv"] = encode(
+            ("variable", "time", "pooled", "noise", "single"),
+            (
+                (each.name, *row)
+                for each in comparison.distances
+                for row in zip(each.times, each.pooled, each.noise, each.single, strict=True)
+            ),
+        )
+    if comparison.pairs:
+        found["pairs.csv"] = encode(
+            ("species", "time", "distance", "simulation", "simulation_low", "simulation_high", "limit"),
+            _pair_rows(comparison),
+        )
+    return found
+
+
+def encode(headers: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(headers)
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue().encode()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return repr(float(value)).removesuffix(".0") if math.isfinite(value) else ""
+    return value
+
+
+def _gap_rows(comparison: Comparison) -> Iterator[tuple]:
+    for gap in comparison.gaps:
+        ours, difference = gap.simulation, gap.difference
+        compared = np.where(gap.counted, [difference.value, difference.low, difference.high], np.nan)
+        for row in zip(gap.times, ours.value, ours.low, ours.high, gap.limit.value, *compared, strict=True):
+            yield gap.column, *row, gap.tolerance * gap.scale
+
+
+def _pair_rows(comparison: Comparison) -> Iterator[tuple]:
+    for each in comparison.pairs:
+        ours, predicted = each.simulation, np.interp(each.distances, *each.limit, right=np.nan)
+        for row in zip(each.distances, ours.value, ours.low, ours.high, predicted, strict=True):
+            yield each.species, each.time, *row

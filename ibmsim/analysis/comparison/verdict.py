@@ -1,0 +1,77 @@
+"""The verdict on several columns, and the replicates it would take to reach one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ibmsim.analysis.comparison.gaps import RISK, Gap, Verdict
+from ibmsim.analysis.intervals import FEWEST
+from ibmsim.model import Model
+from ibmsim.model.population import Census, PopulationModel
+
+USUAL = 100  # replicates
+
+
+def decide(gaps: Sequence[Gap]) -> Verdict:
+    verdicts = {gap.verdict for gap in gaps if gap.judged}
+    return "differs" if "differs" in verdicts else "agrees" if verdicts == {"agrees"} else "undecided"
+
+
+def default_replicates(model: Model) -> int:
+    """How many to run when the scenario asks for one: fewer of large populations, which vary less."""
+    return 20 if min(initial_counts(model)) >= 10_000 else USUAL
+
+
+def initial_counts(model: Model) -> list[float]:
+    if not isinstance(model, PopulationModel):
+        return [model.prey.initial * model.prey.scale, model.predator.initial * model.predator.scale]
+    return [
+        sum(len(group.states) if isinstance(group, Census) else group.size for group in species.initial)
+        for species in model.species
+    ]
+
+
+def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
+    """About how many replicates would settle an open verdict; None if the limit's own error is in the way."""
+    if replicates < FEWEST:
+        return USUAL
+    judged = [gap for gap in gaps if gap.judged]
+    tolerance, limit_error = judged[0].tolerance, judged[0].limit_error
+    size, least, error, unseen = np.nan_to_num(
+        np.hstack(
+            [
+                [gap.sizes, gap.least, gap.difference.error / gap.scale, gap.counted * gap.unseen / gap.scale]
+                for gap in judged
+            ]
+        )
+    )
+    error *= np.hstack([gap.counted for gap in judged])
+    # A gap that chance can explain is likelier to be small than to be as measured.
+    guess = np.where(least > 0, size, np.clip(size - error, 0, max(tolerance - limit_error, 0) / 4))
+    exceeds = guess.max() > tolerance
+    room = (guess - tolerance if exceeds else tolerance - guess) - limit_error
+    if room[np.argmax(guess)] + error[np.argmax(guess)] <= 0 or (limit_error >= tolerance and not exceeds):
+        return None
+    # Where the gap is too close to the tolerance to tell, suppose it to be half a standard error away.
+    room = np.where(room > -error, np.maximum(room, np.minimum(error, tolerance) / 2), room)
+    needed = 2.0 * replicates
+    while needed < 1e12:
+        quantile = -stdtrit(needed - 1, RISK / len(size) / 2)
+        noise = error * math.sqrt(replicates / needed)
+        # The measured gap moves too: by up to two standard errors somewhere, or by one at a given time.
+        margin = quantile * np.hypot(noise, unseen / needed) + (1 if exceeds else 2) * noise
+        if np.any(margin < room) if exceeds else np.all(margin <= room):
+            return round_up(needed)
+        needed *= 1.1
+    return None
+
+
+def round_up(number: float) -> int:
+    """To a figure that does not look more precise than it is."""
+    unit = 10 ** math.floor(math.log10(number))
+    step = max(1, unit // 2 if number < 3 * unit else unit)
+    return int(math.ceil(number / step) * step)

@@ -1,0 +1,165 @@
+"""A comparison in sentences, for the screen and the report alike."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ibmsim import limits
+from ibmsim.analysis.comparison.gaps import Gap, percent
+from ibmsim.analysis.intervals import FEWEST
+from ibmsim.model.population import PopulationModel
+
+if TYPE_CHECKING:
+    from ibmsim.analysis.comparison.measurement import Comparison
+
+
+def statement(comparison: Comparison) -> str:
+    run, tolerance = comparison.run, f"{100 * comparison.tolerance:g}%"
+    limit, size = f"its {comparison.limit.method} limit", f"At K = {run.model.K:g}"
+    low, high = comparison.interval
+    if comparison.verdict == "agrees":
+        return (
+            f"{size} the simulation stays within {tolerance} of {limit}: "
+            f"the gap in {_subject(comparison)} is at most {percent(high)}."
+        )
+    if comparison.verdict == "differs":
+        worst = max(comparison.judged, key=lambda gap: gap.interval[0])
+        return (
+            f"{size} the simulation leaves {limit} at t = {comparison.leaves_at:g}. "
+            f"At t = {worst.times[worst.worst]:g}, {worst.column} is {worst.simulation.value[worst.worst]:.4g} "
+            f"against {worst.limit.value[worst.worst]:.4g}, a gap of {percent(worst.largest)} "
+            f"where {tolerance} is tolerated."
+        )
+    needed = comparison.replicates_needed
+    remedy = f"About {needed:,} replicates would decide." if needed else "More replicates would not decide."
+    if run.replicates < FEWEST:
+        return f"A verdict needs at least {FEWEST} replicates, and the run has {run.replicates}. {remedy}"
+    between = (
+        f"lies between {percent(low)} and {percent(high)}" if np.isfinite(high) else "has no upper bound yet"
+    )
+    return (
+        f"{size}, {run.replicates:,} replicates cannot tell whether the simulation stays within {tolerance} "
+        f"of {limit}: the largest gap {between}. {remedy}"
+    )
+
+
+def _subject(comparison: Comparison) -> str:
+    traits = any(gap.column.count(".") > 1 for gap in comparison.judged)
+    what = "density and mean traits" if traits else "density"
+    return (
+        f"the mean and spread of {what}"
+        if comparison.limit.stochastic
+        else f"mean {what}".replace("and mean", "and")
+    )
+
+
+def notes(comparison: Comparison) -> list[str]:
+    """What the verdict alone would hide."""
+    said = []
+    single = comparison.single_run_error
+    if single is not None:
+        said.append(f"A single run strays from the limit by {percent(single)} at its worst, on average.")
+    replicates, end = comparison.run.replicates, comparison.gaps[0].times[-1]
+    for name, each in comparison.extinct.items():
+        if each.share or each.in_limit:
+            low, high = map(percent, each.interval)
+            other = "" if each.in_limit is None else f", against {percent(each.in_limit)} in the limit"
+            said.append(
+                f"{name} had died out by t = {end:g} in {round(each.share * replicates):,} of {replicates:,} "
+                f"replicates: {percent(each.share)} ({low} to {high}){other}."
+            )
+    if not any(each.share or each.in_limit for each in comparison.extinct.values()):
+        said.append(f"No replicate died out (0 of {replicates:,}).")
+    outside = [gap.column for gap in comparison.gaps if not gap.judged and gap.verdict == "differs"]
+    if outside and comparison.verdict != "differs":
+        said.append(f"Outside the verdict, these differ: {', '.join(outside)}.")
+    if (error := comparison.gaps[0].limit_error) >= 5e-4:
+        said.append(f"The intervals include the solver's estimate of its own error, {percent(error)}.")
+    return said
+
+
+def advice(comparison: Comparison) -> list[str]:
+    """What to try next."""
+    model, method = comparison.run.model, comparison.limit.method
+    if comparison.verdict == "undecided":
+        if needed := comparison.replicates_needed:
+            return [f"Add --replicates {needed}, or accept a wider --tolerance."]
+        return ["The limit's own error is in the way: raise limit.grid.VARIABLE.cells, or widen --tolerance."]
+    fitting = set(limits.applicable(model)) - {method}
+    if comparison.verdict == "agrees":
+        if (comparison.single_run_error or 0) > comparison.tolerance and "fluctuations" in fitting:
+            return ["The equation gives the mean, not one run: --method fluctuations predicts their spread."]
+        return []
+    said = [text for better, after, text in _BETTER if better in fitting and method in after]
+    if method == "moments":
+        said.append("The closure is an approximation: try other weights with --set limit.closure=[1,1,1].")
+    if not comparison.limit.stochastic and any(each.share > 0.02 for each in comparison.extinct.values()):
+        said.append("Replicates that die out pull the mean down, and a deterministic limit cannot die out.")
+    if isinstance(model, PopulationModel) and method in ("density", "fluctuations"):
+        mutates = any(birth.mutation for species in model.species for birth in species.births)
+        if mutates and any(_is_trait(gap) and gap.verdict == "differs" for gap in comparison.judged):
+            said.append(
+                "The equation breeds from tails of less than one individual, which a population lacks."
+            )
+    sizes = ",".join(f"{model.K * factor:.10g}" for factor in (1, 4, 16))
+    return [*said, f"--K {sizes} measures how fast the gap closes as the population grows."]
+
+
+def _is_trait(gap: Gap) -> bool:
+    return gap.column.count(".") > 1
+
+
+# A method, the methods that it improves on, and why.
+_BETTER = (
+    (
+        "moments",
+        ("density", "local", "fluctuations"),
+        "This limit ignores that individuals cluster or avoid each other: try --method moments.",
+    ),
+    ("density", ("local",), "This limit shrinks interactions to a point: try --method density."),
+    ("substitution", ("canonical",), "This limit needs small mutation steps: try --method substitution."),
+    ("superprocess", ("density",), "Demographic noise survives in this scaling: try --method superprocess."),
+)
+
+
+HEADERS = ("column", "largest gap", "95% interval", "at t", "simulation", "limit", "beyond from", "verdict")
+
+
+def table_rows(comparison: Comparison) -> list[list[str]]:
+    """Under HEADERS. Columns outside the verdict come last, with theirs in brackets."""
+    rows = []
+    for gap in sorted(comparison.gaps, key=lambda gap: not gap.judged):
+        low, high = map(percent, gap.interval)
+        values = (_rounded(side.value[gap.worst], gap.scale) for side in (gap.simulation, gap.limit))
+        rows.append(
+            [
+                gap.column,
+                percent(gap.largest),
+                f"{low.removesuffix('%')}–{high}",
+                f"{gap.times[gap.worst]:g}",
+                *values,
+                "never" if gap.first_beyond is None else f"{gap.first_beyond:g}",
+                gap.verdict if gap.judged else f"({gap.verdict})",
+            ]
+        )
+    return rows
+
+
+def _rounded(value: float, scale: float) -> str:
+    return "0" if abs(value) < 1e-9 * scale else f"{value:.4g}"
+
+
+DISTANCE_HEADERS = ("variable", "largest Wasserstein distance", "at t", "by chance", "one run")
+
+
+def distance_rows(comparison: Comparison) -> list[list[str]]:
+    rows = []
+    for each in comparison.distances:
+        at = int(np.nanargmax(each.pooled))
+        pooled, noise, single = (
+            "" if np.isnan(v[at]) else f"{v[at]:.3g}" for v in (each.pooled, each.noise, each.single)
+        )
+        rows.append([each.name, pooled, f"{each.times[at]:g}", noise, single])
+    return rows

@@ -1,0 +1,159 @@
+"""`ibmsim compare`."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, BadParameter, Option
+
+import ibmsim
+from ibmsim.cli import options, screen
+from ibmsim.errors import InputError
+
+if TYPE_CHECKING:
+    from ibmsim import Comparison, Convergence
+
+First = Annotated[
+    str | None,
+    Argument(
+        metavar="[FILE | RUN_DIR]",
+        help="A scenario file or bundled name, or a run's folder.",
+        show_default=False,
+    ),
+]
+Second = Annotated[
+    str | None, Argument(metavar="[LIMIT_DIR]", help="A limit's folder, after a run's.", show_default=False)
+]
+Sizes = Annotated[
+    str | None,
+    Option("--K", metavar="LIST", help="Compare at these sizes, and fit how the error falls with K."),
+]
+Tolerance = Annotated[
+    str,
+    Option(
+        "--tolerance",
+        metavar="SHARE",
+        help="The gap that matters, as a share of the limit's largest magnitude.",
+    ),
+]
+_COLOURS = {"agrees": "blue", "differs": "dark_orange", "undecided": "default"}
+
+
+def compare(
+    first: First = None,
+    second: Second = None,
+    sizes: Sizes = None,
+    method: options.Method = None,
+    tolerance: Tolerance = "5%",
+    settings: options.Settings = None,
+    seed: options.Seed = None,
+    replicates: options.Replicates = None,
+    out: options.Out = None,
+    force: options.Force = False,
+    resume: options.Resume = False,
+    workers: options.Workers = None,
+    cluster: options.Cluster = None,
+    max_seconds: options.MaxSeconds = None,
+    no_plots: options.NoPlots = False,
+    quiet: options.Quiet = False,
+    as_json: options.Json = False,
+) -> None:
+    """Say whether the limit can be trusted at this size.
+
+    Simulates and solves a scenario, or takes a stored run and limit; without arguments, the latest two
+    under outputs/. The verdict is agrees, differs or undecided, and the exit code is 0 for each. Writes
+    comparison.csv, figures and report.html.
+
+    Examples:
+      ibmsim compare kisdi
+      ibmsim compare logistic --K 100,1000,10000
+      ibmsim compare spatial-logistic --method moments --tolerance 10%
+      ibmsim compare outputs/kisdi/run-1 outputs/kisdi/limit-1
+    """
+    changes, listed = options.overrides(settings), _sizes(sizes)
+    if listed and (first is None or second is not None):
+        raise InputError(
+            "stored results have one size", "Give a scenario, such as their scenario.yaml.", "--K"
+        )
+    common: dict[str, Any] = {
+        "method": method, "tolerance": share(tolerance), "seed": seed, "replicates": replicates, "out": out,
+        "workers": workers, "cluster": cluster, "force": force, "resume": resume, "max_seconds": max_seconds,
+        "plots": not no_plots,
+    }  # fmt: skip
+    outcome: Comparison | Convergence
+    with screen.progress_bar(quiet) as progress:
+        if first is not None and len(listed) > 1:
+            outcome = study = ibmsim.convergence(first, changes, K=listed, progress=progress, **common)
+            last = study.comparisons[-1]
+        else:
+            changes |= {"K": size for size in listed}
+            outcome = last = ibmsim.compare(first, second, overrides=changes, progress=progress, **common)
+    for warning in (*last.run.model.notes, *outcome.warnings):
+        screen.warn(warning)
+    if as_json:
+        screen.print_json(outcome.summary() | {"folder": outcome.folder})
+    elif not quiet:
+        _show(outcome, last, stored=second is not None or first is None)
+
+
+def share(text: str) -> float:
+    """0.05 or 5%."""
+    try:
+        return float(text.strip().removesuffix("%").replace(",", ".")) / (100 if "%" in text else 1)
+    except ValueError:
+        raise InputError(f"'{text}' is not a share", "Write 0.05 or 5%.", "--tolerance") from None
+
+
+def _sizes(text: str | None) -> list[float]:
+    if text is None:
+        return []
+    sizes = []
+    for word in re.split(r"[,;\s]+", text.strip(" ,")):
+        try:
+            size = float(options.whole(word) if "^" in word else word)
+        except (ValueError, BadParameter):
+            size = math.nan
+        # In 1,000 the comma would otherwise part two sizes.
+        if not 0 < size < math.inf or re.match(r"0\d", word):
+            raise InputError(
+                f"'{word}' is not a size", "List positive numbers, as in --K 100,1000,1e4.", "--K"
+            )
+        sizes.append(size)
+    return sizes
+
+
+def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> None:
+    from rich.text import Text
+
+    from ibmsim.analysis.comparison import words
+
+    run, model = last.run, last.run.model
+    size = f"K = {model.K:g}, " if outcome is last else ""
+    seed = "" if outcome is not last else f", seed {model.run.seed}"
+    screen.say(
+        f"{model.name}: {size}{screen.count(run.replicates, 'replicate')}{seed}, {last.limit.method} limit",
+        "bold",
+    )
+    if stored:
+        screen.say(f"{run.folder} against {last.limit.folder}", wrap=False)
+    screen.say()
+    if isinstance(outcome, ibmsim.Convergence):
+        screen.say(screen.table(*outcome.table()))
+        screen.say(f"\n{outcome.statement}")
+    else:
+        screen.say(screen.table(words.HEADERS, words.table_rows(last)))
+        if last.distances:
+            screen.say()
+            screen.say(screen.table(words.DISTANCE_HEADERS, words.distance_rows(last)))
+        screen.say("\n" + "\n".join(last.notes))
+    screen.say()
+    screen.say(
+        Text.assemble((f"Verdict: {last.verdict}.", f"bold {_COLOURS[last.verdict]}"), " ", last.statement)
+    )
+    for advice in last.advice:
+        if outcome is last or "--K" not in advice:
+            screen.say(advice)
+    if outcome.folder:
+        screen.say(f"\nReport: {outcome.folder / 'report.html'}", wrap=False)

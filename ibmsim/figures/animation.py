@@ -1,0 +1,100 @@
+"""The snapshots of replicate 0 as an animated GIF."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from PIL import Image
+
+from ibmsim.analysis.distributions import marginal
+from ibmsim.errors import InputError
+from ibmsim.figures import profiles, selection, style
+from ibmsim.figures.captions import caption, moment, spread_over
+from ibmsim.figures.planes import Plane
+from ibmsim.figures.stand import Stand
+from ibmsim.model.population import PopulationModel
+from ibmsim.results import Result
+
+_MOST_FRAMES = 201
+Scene = tuple[Figure, Axes, Callable[[Axes, int], None]]  # the last draws a snapshot
+
+
+def check_animable(result: Result) -> None:
+    place = str(result.folder)
+    if not isinstance(result.model, PopulationModel) or not any(s.variables for s in result.model.species):
+        raise InputError("there is no trait or space to animate", "Leave out --animate.", place)
+    if len(result.snapshot_times) < 2:
+        remedy = f"Run again with --set output.snapshots.every={result.model.end / 50:g}."
+        raise InputError("an animation needs at least two snapshots", remedy, place)
+    if not (selection.views(result) or selection.lines(result)):
+        raise InputError(
+            "this limit is uniform, so there is nothing to animate", "Leave out --animate.", place
+        )
+
+
+def animate(result: Result) -> bytes:
+    check_animable(result)
+    indices = spread_over(len(result.snapshot_times), _MOST_FRAMES)
+    figure, axes, draw = _scene(result, indices)
+    frames = []
+    for index in indices:
+        for artist in (*axes.collections, *axes.patches, *axes.texts):
+            artist.remove()
+        draw(axes, index)
+        frames.append(Image.open(io.BytesIO(style.render(figure, dpi=100))).convert("RGB").quantize(255))
+        figure.set_layout_engine("none")  # the axes must not move between frames
+    pause = min(600, max(60, 6000 // len(frames)))
+    gif = io.BytesIO()
+    durations = [pause] * (len(frames) - 1) + [1500]
+    frames[0].save(gif, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0)
+    return gif.getvalue()
+
+
+def _scene(result: Result, indices: list[int]) -> Scene:
+    views = selection.views(result)
+    if not views:
+        return _profile(result, indices)
+    plane = Stand(result, indices) if selection.has_stand(result) else Plane(result, *views[0][1:], indices)
+    width, height = plane.panel_size(5.0)
+    figure, (axes,) = style.panels(size=(width + 0.8 * bool(plane.key), height), title=plane.title())
+    plane.explain(figure, [axes])
+    return figure, axes, plane.draw
+
+
+def _profile(result: Result, indices: list[int]) -> Scene:
+    """The first variable, for every species that has it."""
+    model, lines = result.model, selection.lines(result)
+    assert isinstance(model, PopulationModel)
+    variable = lines[0][1]
+    species = [each for each, its in lines if its == variable]
+    found = {
+        index: [
+            marginal(result.snapshot(index), each, variable.name, model.K).thinned(20_000) for each in species
+        ]
+        for index in indices
+    }
+    every = [each for row in found.values() for each in row]
+    edges = profiles.bins(profiles.extent(variable, every, whole=variable in model.space), every)
+    section = profiles.cross_section(model, variable)
+    figure, (axes,) = style.panels(title=caption(result, single=True))
+    axes.set(xlabel=variable.name, ylabel=profiles.density_label(model, variable), xlim=(edges[0], edges[-1]))
+    axes.set_ylim(0, 1.08 * profiles.ceiling(each.binned(edges) / section for each in every))
+
+    def draw(axes: Axes, index: int) -> None:
+        for rank, (each, shown) in enumerate(zip(species, found[index], strict=True)):
+            axes.stairs(
+                shown.binned(edges) / section,
+                edges,
+                fill=True,
+                color=style.colour(rank),
+                alpha=0.6,
+                label=each.name,
+            )
+        style.heading(axes, moment(result.snapshot_times[index]))
+
+    draw(axes, indices[0])
+    style.legend(figure)
+    return figure, axes, draw

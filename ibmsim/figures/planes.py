@@ -1,0 +1,163 @@
+"""Snapshots in the plane of two variables: maps, space against trait, and trait against trait."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ibmsim.analysis.distributions import grid_of, marginal, masses_of
+from ibmsim.figures import style
+from ibmsim.figures.captions import caption, moment
+from ibmsim.figures.profiles import ceiling, extent
+from ibmsim.formula.evaluate import Floats
+from ibmsim.model.population import PopulationModel, Species, Variable
+from ibmsim.process import Arrays
+from ibmsim.results import Result
+
+CROWD = 40_000  # individuals above which dots hide each other, and their density is drawn
+_MARKERS = "os^Dv<>P"
+
+
+class Plane:
+    """Draws any of the snapshots `indices` of replicate 0, all with the same limits and colours."""
+
+    def __init__(
+        self, result: Result, species: Sequence[Species], pair: Sequence[Variable], indices: Sequence[int]
+    ) -> None:
+        assert isinstance(result.model, PopulationModel)
+        self.result, self.model, self.species, self.pair = result, result.model, species, pair
+        self.indices = indices
+        self.is_map = all(variable in self.model.space for variable in pair)
+        traits = species[0].variables[len(self.model.space) :]
+        self.tint = traits[0] if self.is_map and len(species) == 1 and traits else None
+        shown = [*pair, self.tint] if self.tint else pair
+        found: list[list] = [[] for _ in shown]
+        self.most, gridded = 0, False
+        for index in indices:
+            snapshot = result.snapshot(index)
+            gridded |= grid_of(snapshot, species[0], []) is not None
+            self.most = max(self.most, sum(len(masses_of(snapshot, each, 1)) for each in species))
+            for marginals, variable in zip(found, shown, strict=True):
+                if variable not in self.model.space:
+                    marginals += [marginal(snapshot, s, variable.name, 1).thinned(4000) for s in species]
+        self.spans = [extent(variable, marginals) for variable, marginals in zip(shown, found, strict=True)]
+        self.as_density = gridded or self.most > CROWD
+        self.key: tuple[ScalarMappable, str] | None = None
+        if self.as_density:
+            top = ceiling(self._density(result.snapshot(index))[1] for index in indices)
+            label = " per unit of ".join(["density", *(v.name for v in pair if v not in self.model.space)])
+            norm = Normalize(0, top) if self.is_map else PowerNorm(0.6, 0, top)
+            self.key = ScalarMappable(norm, style.AMOUNT), label
+        elif self.tint:
+            self.key = ScalarMappable(Normalize(*self.spans[2]), style.ORDERED), self.tint.name
+
+    @property
+    def shape(self) -> float:
+        """Height over width."""
+        return self.pair[1].length / self.pair[0].length if self.is_map else 0.85
+
+    def panel_size(self, width: float) -> tuple[float, float]:
+        """In inches, with room for the labels."""
+        if self.shape > 1.5:
+            return max(1.5 * width / self.shape, 1.2) + 0.5, 1.5 * width + 0.4
+        return width + 0.2, max((width - 0.5) * self.shape, 0.4) + 0.8
+
+    def draw(self, axes: Axes, index: int) -> None:
+        snapshot = self.result.snapshot(index)
+        if self.as_density and self.key:
+            edges, density = self._density(snapshot)
+            axes.pcolormesh(*edges, density.T, cmap=style.AMOUNT, norm=self.key[0].norm, rasterized=True)
+            occupied = bool(density.any())
+        else:
+            occupied = sum([self._dots(axes, snapshot, each) for each in self.species]) > 0
+        self.frame(axes, index, occupied)
+
+    def frame(self, axes: Axes, index: int, occupied: bool) -> None:
+        if not occupied:
+            style.remark(axes, "nobody")
+        style.heading(axes, moment(self.result.snapshot_times[index]))
+        axes.set(xlim=self.spans[0], ylim=self.spans[1], xlabel=self.pair[0].name, ylabel=self.pair[1].name)
+        axes.spines[:].set_visible(True)
+        if self.is_map:
+            axes.set_aspect("equal")
+
+    def explain(self, figure: Figure, axes: Sequence[Axes]) -> None:
+        if self.key:
+            style.colour_bar(figure, self.key[0], axes, self.key[1])
+        elif len(self.species) > 1:
+            style.legend(figure, [Line2D([], [], ls="", label=s.name, **self.look(s)) for s in self.species])
+
+    def title(self) -> str:
+        names = " + ".join(each.name for each in self.species)
+        named = len(self.model.species) > 1 and (len(self.species) == 1 or self.as_density)
+        return caption(self.result, single=True) + (f"; {names}" if named else "")
+
+    def look(self, species: Species) -> dict:
+        index = self.model.species.index(species)
+        return {"color": style.colour(index), "marker": _MARKERS[index % len(_MARKERS)]}
+
+    def _dots(self, axes: Axes, snapshot: Arrays, species: Species) -> int:
+        x, y = (snapshot.get(f"{species.name}.{variable.name}", np.empty(0)) for variable in self.pair)
+        look = self.look(species)
+        if self.tint and self.key and len(x):
+            look["color"] = self.key[0].to_rgba(snapshot[f"{species.name}.{self.tint.name}"])
+        area = float(np.clip(4000 / max(self.most, 1), 0.35, 14))
+        axes.scatter(x, y, s=area, linewidths=0, rasterized=self.most > 3000, **look)
+        return len(x)
+
+    def _density(self, snapshot: Arrays) -> tuple[list[Floats], Floats]:
+        names = [variable.name for variable in self.pair]
+        if grid := grid_of(snapshot, self.species[0], names):
+            edges, masses = grid
+        else:
+            # About forty individuals to a cell, and square cells on a map.
+            across = np.clip(np.sqrt(self.most / 40), 30, 250) * np.sqrt([1 / self.shape, self.shape])
+            edges = [np.linspace(*self.spans[i], int(np.clip(across[i], 1, 1000)) + 1) for i in (0, 1)]
+            masses = sum(
+                np.histogram2d(
+                    *(snapshot[f"{each.name}.{name}"] for name in names),
+                    bins=edges,
+                    weights=masses_of(snapshot, each, self.model.K),
+                )[0]
+                for each in self.species
+            )
+        hidden = np.prod([axis.length for axis in self.model.space if axis not in self.pair])
+        return edges, masses / np.outer(*map(np.diff, edges)) / hidden
+
+
+def snapshots(plane: Plane) -> Figure:
+    """A panel for each of the plane's snapshots."""
+    count = len(plane.indices)
+    columns = 1 if plane.shape < 0.25 else 2 if count == 4 else 3 if count <= 9 else 4
+    width = 7.0 if columns == 1 else 4.2 if count == 1 else 3.5 if count in (2, 4) else 2.6
+    figure, axes = style.panels(count, columns, plane.panel_size(width), plane.title(), share=True)
+    for place, (panel, index) in enumerate(zip(axes, plane.indices, strict=True)):
+        plane.draw(panel, index)
+        if place % columns:
+            panel.set_ylabel("")
+            panel.tick_params(labelleft=False)
+        if place + columns < count:
+            panel.set_xlabel("")
+            panel.tick_params(labelbottom=False)
+    plane.explain(figure, axes)
+    return figure
+
+
+def projections(planes: Sequence[Plane]) -> Figure:
+    """A box seen along each of its three axes, a row for each snapshot."""
+    indices = planes[0].indices
+    keys = [plane.key for plane in planes if plane.key]
+    if keys:
+        for plane in planes:
+            plane.key = max(keys, key=lambda key: key[0].norm.vmax or 0)
+    figure, axes = style.panels(3 * len(indices), 3, (3.0, 2.9), planes[0].title())
+    for place, panel in enumerate(axes):
+        planes[place % 3].draw(panel, indices[place // 3])
+    planes[0].explain(figure, axes)
+    return figure

@@ -1,0 +1,150 @@
+"""The distribution of one variable as time passes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from ibmsim.analysis.distributions import Marginal, marginal, marginals_at, pooled, sampled_replicates
+from ibmsim.figures import style
+from ibmsim.figures.captions import caption, moment, spread_over
+from ibmsim.figures.curves import drawn_rows, time_axis
+from ibmsim.formula.evaluate import Floats
+from ibmsim.model.population import PopulationModel, Species, Variable
+from ibmsim.results import Result
+
+_HEAT_MAP_FROM = 8  # snapshots; with fewer, the recorded mean and width tell more
+_MOST_PANELS = 8
+
+
+def extent(variable: Variable, marginals: Iterable[Marginal], whole: bool = False) -> tuple[float, float]:
+    """The part of a variable's range that is worth showing."""
+    ends = [each.quantiles(np.array([5e-4, 1 - 5e-4])) for each in marginals if each.total > 0]
+    bounded = bool(np.isfinite(variable.length))
+    if bounded and (whole or not ends):
+        return variable.low, variable.high
+    low, high = (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 1.0)
+    if bounded and high - low > 0.6 * variable.length:
+        return variable.low, variable.high
+    margin = 0.06 * (high - low if high - low > 1e-9 * abs(high) else abs(high) or 1.0)
+    shown = max(low - margin, variable.low), min(high + margin, variable.high)
+    return shown if shown[0] < shown[1] else (low - margin, high + margin)
+
+
+def bins(span: tuple[float, float], marginals: Sequence[Marginal], most: int = 160) -> Floats:
+    """Edges as fine as the data bear: a grid's own, or more bins for more individuals."""
+    points = [len(each.points) for each in marginals if not each.gridded]
+    if points:
+        most = int(np.clip(4 * max(points) ** (1 / 3), min(24, most), most))
+    for each in marginals:
+        if each.gridded and len(each.masses) > 1:
+            first = max(0, int(np.searchsorted(each.points, span[0], side="right")) - 1)
+            own = each.points[first : np.searchsorted(each.points, span[1]) + 1]
+            if 8 < len(own) <= most:
+                return own
+    return np.linspace(*span, most + 1)
+
+
+def ceiling(profiles: Iterable[Floats]) -> float:
+    """A top for the scale that a point mass, such as a monomorphic start, does not set alone."""
+    shapes = [(p.max(), p.max() > 0.45 * p.sum()) for p in profiles if p.size and p.max() > 0]
+    smooth = [peak for peak, spike in shapes if not spike]
+    return float(max(smooth or [peak for peak, _ in shapes] or [1.0]))
+
+
+def cross_section(model: PopulationModel, variable: Variable) -> float:
+    """What turns mass per unit of a variable into a density."""
+    return model.volume / (variable.length if variable in model.space else 1.0)
+
+
+def density_label(model: PopulationModel, variable: Variable) -> str:
+    return "density" if variable in model.space else f"density per unit of {variable.name}"
+
+
+def distributions(result: Result, variables: Sequence[tuple[Species, Variable]]) -> Figure | None:
+    """A row for each variable: its history in one replicate, then its profile at a few times."""
+    if not (variables := variables[:_MOST_PANELS]):
+        return None
+    figure, axes = style.panels(2 * len(variables), columns=2, size=(4.1, 3.1), title=caption(result))
+    for row, (species, variable) in enumerate(variables):
+        _history(figure, axes[2 * row], result, species, variable)
+        _profiles(axes[2 * row + 1], result, species, variable)
+    style.legend(figure)
+    return figure
+
+
+def _history(figure: Figure, axes: Axes, result: Result, species: Species, variable: Variable) -> None:
+    model = result.model
+    assert isinstance(model, PopulationModel)
+    several = result.stochastic and result.replicates > 1
+    style.heading(axes, f"{species.name}, replicate 0" if several else species.name)
+    axes.set_ylabel(variable.name)
+    rows = drawn_rows(len(result.times))
+    times = result.times[rows]
+    means, widths = (
+        np.atleast_2d(result[f"{species.name}.{variable.name}.{s}"])[:, rows] for s in ("mean", "sd")
+    )
+    indices = spread_over(len(result.snapshot_times), 400)
+    found = [marginal(result.snapshot(i), species, variable.name, model.K).thinned(20_000) for i in indices]
+    monomorphic = not np.any(widths[0] > 1e-9 * np.abs(means[0]))
+    if len(found) >= _HEAT_MAP_FROM and not monomorphic:
+        edges = bins(extent(variable, found, whole=variable in model.space), found, most=200)
+        image = np.array([each.binned(edges) for each in found]) / cross_section(model, variable)
+        at = result.snapshot_times[indices]
+        between = np.concatenate([at[:1], (at[1:] + at[:-1]) / 2, at[-1:]])
+        norm = PowerNorm(0.6, 0, _usual_peak(image))
+        mesh = axes.pcolormesh(between, edges, image.T, cmap=style.AMOUNT, norm=norm, rasterized=True)
+        style.colour_bar(figure, mesh, [axes], density_label(model, variable))
+        axes.set_ylim(edges[0], edges[-1])
+    else:
+        for other in means[1:12]:
+            axes.plot(
+                times, other, color=style.GREY, linewidth=0.5, alpha=0.6, label="means of other replicates"
+            )
+        if not monomorphic:
+            low, high = np.clip([means[0] - widths[0], means[0] + widths[0]], variable.low, variable.high)
+            axes.fill_between(
+                times, low, high, color=style.SIMULATION, alpha=style.BAND, lw=0, label="mean ± sd"
+            )
+        axes.plot(times, means[0], color=style.SIMULATION, linewidth=1.8, label="mean")
+    if np.isnan(means[0]).all():
+        style.remark(axes, "nobody")
+    time_axis(axes, result.times)
+
+
+def _usual_peak(image: Floats) -> float:
+    peaks = image.max(axis=1)
+    return min(ceiling(image), 2 * float(np.median(peaks[peaks > 0]))) if peaks.any() else 1.0
+
+
+def _profiles(axes: Axes, result: Result, species: Species, variable: Variable) -> None:
+    model = result.model
+    assert isinstance(model, PopulationModel)
+    indices = spread_over(len(result.snapshot_times), 5)
+    replicates = sampled_replicates(result, 25)
+    found = [pooled(marginals_at(result, i, species, replicates)[variable.name]) for i in indices]
+    edges = bins(extent(variable, found, whole=variable in model.space), found)
+    profiles = [each.binned(edges) / cross_section(model, variable) for each in found]
+    for rank, (index, each, profile) in enumerate(zip(indices, found, profiles, strict=True)):
+        colour = colormaps[style.ORDERED](0.85 * (1 - rank / (len(indices) - 1)) if len(indices) > 1 else 0.0)
+        label = moment(result.snapshot_times[index])
+        if each.gridded:
+            axes.plot(*outline(edges, profile), color=colour, linewidth=1.5, label=label)
+        else:
+            axes.stairs(profile, edges, color=colour, linewidth=1.3, label=label)
+    if not any(each.total > 0 for each in found):
+        style.remark(axes, "nobody in any snapshot")
+    style.heading(axes, f"mean of {len(replicates)} replicates" if len(replicates) > 1 else "")
+    axes.set(xlabel=variable.name, ylabel=density_label(model, variable))
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.08 * ceiling(profiles)))
+
+
+def outline(edges: Floats, profile: Floats) -> tuple[Floats, Floats]:
+    """A line through the middle of each cell, from the first edge to the last."""
+    middles = (edges[1:] + edges[:-1]) / 2
+    return np.concatenate([edges[:1], middles, edges[-1:]]), np.pad(profile, 1, mode="edge")
