@@ -1,0 +1,205 @@
+"""The canonical equation of adaptive dynamics: the substitution sequence when mutation steps are small."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ibmsim.errors import RunError
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.adaptive.community import Community
+from ibmsim.limits.adaptive.equation import canonical_equation as equation
+from ibmsim.limits.adaptive.equilibrium import is_stable, newton, settle
+from ibmsim.limits.adaptive.mutation import Mutations, mutations_of
+from ibmsim.limits.adaptive.rules import rules_of
+from ibmsim.limits.adaptive.scope import evolution_refusal as refusal
+from ibmsim.limits.adaptive.selection import curvature, is_always_rough, trait_scales
+from ibmsim.limits.solution import Progress, Solution
+from ibmsim.model.population import PopulationModel
+from ibmsim.process import Arrays
+
+__all__ = ["equation", "refusal", "solve"]
+
+_MOST_STEPS = 5000
+_MOST_UPSETS = 50
+
+
+def solve(model: PopulationModel, progress: Progress | None = None, tolerance: float = 1e-8) -> Solution:
+    report = progress or (lambda share: None)
+    with np.errstate(all="ignore"):
+        rough = _Trajectory(model, 100 * tolerance, lambda share: report(share / 3))
+        fine = _Trajectory(model, tolerance, lambda share: report((1 + 2 * share) / 3))
+    rows = np.array(fine.rows)
+    shared = min(len(rough.rows), len(rows))
+    gaps = np.nan_to_num(np.abs(rows[:shared] - rough.rows[:shared])).max(axis=0)
+    sizes = np.nan_to_num(np.abs(rows)).max(axis=0)
+    return Solution(
+        times=model.times[: len(rows)],
+        columns=dict(zip(model.columns, rows.T, strict=True)),
+        snapshots=fine.snapshots,
+        error_estimate=float((gaps / np.where(sizes > 0, sizes, 1)).max()),
+        notes=["The traits follow the selection gradient, with the densities at equilibrium after time 0."],
+        warnings=fine.warnings,
+        failure=fine.failure,
+    )
+
+
+class _Flow:
+    """The velocity of every strain's traits, laid end to end. NaN where the equilibrium is lost."""
+
+    def __init__(self, community: Community, mass: Floats, mutations: list[Mutations]) -> None:
+        self.community, self.mass, self.mutations = community.only(mass > 0), mass[mass > 0], mutations
+        traits = self.community.traits
+        variables = [
+            v for r, t in zip(community.rules, traits, strict=True) for v in r.species.variables * len(t)
+        ]
+        self.low, self.high = np.array([v.low for v in variables]), np.array([v.high for v in variables])
+        self.periodic = np.array([v.boundary == "periodic" for v in variables], dtype=bool)
+        self.start = np.concatenate([t.ravel() for t in traits])
+        self.scales = np.concatenate([trait_scales(community, s, t).ravel() for s, t in enumerate(traits)])
+
+    def at(self, state: Floats) -> Community:
+        wrapped = self.low + (state - self.low) % (self.high - self.low)
+        state = np.where(self.periodic, wrapped, np.clip(state, self.low, self.high))
+        old = self.community.traits
+        parts = np.split(state, np.cumsum([t.size for t in old])[:-1])
+        return Community(self.community.rules, [p.reshape(t.shape) for p, t in zip(parts, old, strict=True)])
+
+    def equilibrium(self, state: Floats) -> tuple[Community, Floats | None]:
+        community = self.at(state)
+        mass = newton(community, self.mass)
+        return community, mass if mass is not None and is_stable(community, mass) else None
+
+    def velocity(self, _time: float, state: Floats) -> Floats:
+        community, mass = self.equilibrium(state)
+        if mass is None:
+            return np.full(len(state), np.nan)
+        parts = [np.zeros(traits.shape) for traits in community.traits]
+        for mutations in self.mutations:
+            species = mutations.species
+            traits, values = community.traits[species], community.values(species, mass)
+            supply = mutations.supply(values, mass[community.slices[species]])
+            share = np.where(supply > 0, supply / community.rules[species].birth(values), 0)
+            selection = community.selection(species, mass, traits)
+            parts[species] += share[:, None] * mutations.response(values, traits, selection)
+        velocity = np.concatenate([part.ravel() for part in parts])
+        blocked = np.where(velocity > 0, state >= self.high, state <= self.low) & ~self.periodic
+        return np.where(blocked, 0, velocity)
+
+    def jacobian(self, time: float, state: Floats) -> Floats:
+        steps, here = 1e-7 * self.scales, self.velocity(time, state)
+        columns = np.array([self.velocity(time, state + step) - here for step in np.diag(steps)])
+        return np.nan_to_num(columns.T / steps, posinf=0, neginf=0)
+
+
+class _Trajectory:
+    """The solution at one tolerance."""
+
+    def __init__(self, model: PopulationModel, tolerance: float, progress: Progress) -> None:
+        self.model, self.tolerance, self.progress = model, tolerance, progress
+        self.mutations = mutations_of(model)
+        self.rows: list[Floats] = []
+        self.snapshots: list[Arrays] = []
+        self.warnings: list[str] = []
+        self.failure: str | None = None
+        self.time, self.steps, self.branching = 0.0, 0, False
+        community, mass = Community.initial(model, rules_of(model))
+        self._record(0.0, lambda _: (community, mass))
+        try:
+            self._run(community, mass)
+        except RunError as error:
+            self.failure = str(RunError(f"{error.cause} (t = {self.time:.6g})", error.remedy, error.place))
+
+    def _run(self, community: Community, mass: Floats) -> None:
+        flow = _Flow(community, settle(community, mass), self.mutations)
+        for _ in range(_MOST_UPSETS):
+            beyond = self._follow(flow)
+            if beyond is None:
+                return
+            community = flow.at(beyond)
+            mass = settle(community, flow.mass)
+            lost = sorted({self.model.species[s].name for s in community.species[mass == 0]})
+            outcome = (
+                f"a strain of `{'`, `'.join(lost)}` dies out" if lost else "the densities jump to another"
+            )
+            self.warnings.append(f"At t = {self.time:.4g} evolution ends the equilibrium, and {outcome}.")
+            flow = _Flow(community, mass, self.mutations)
+        raise RunError("the equilibrium keeps being lost", "Try `--method substitution`.")
+
+    def _follow(self, flow: _Flow) -> Floats | None:
+        """Integrate to the end, or to where the equilibrium is lost: then return traits just beyond."""
+        from scipy.integrate import Radau
+
+        if not len(flow.start):
+            self._record(self.model.end, lambda _: (flow.community, flow.mass))
+            return None
+        self._inspect(flow.community, flow.mass)
+        state, velocity = flow.start, flow.velocity(self.time, flow.start)
+        if not np.isfinite(velocity).all():
+            raise RunError("the selection gradient is undefined", "Try `--method substitution`.")
+        solver = Radau(
+            flow.velocity, self.time, state, self.model.end, jac=flow.jacobian,
+            rtol=self.tolerance, atol=self.tolerance * flow.scales,
+            first_step=min(self.model.end - self.time, 1e-3 / np.abs(velocity / flow.scales).max()),
+        )  # fmt: skip
+        while solver.status == "running":
+            solver.step()
+            community, mass = flow.equilibrium(solver.y)
+            if solver.status == "failed" or mass is None or not np.isfinite(solver.f).all():
+                return state + 1e-5 * velocity / np.abs(velocity / flow.scales).max()
+            dense = solver.dense_output()
+            self._record(solver.t, lambda time, dense=dense: flow.equilibrium(dense(time)))  # type: ignore[misc]
+            self.time, state, velocity, flow.mass = solver.t, solver.y, solver.f, mass
+            self._inspect(community, mass)
+            self.progress(self.time / self.model.end)
+        return None
+
+    def _record(self, time: float, state: Callable[[float], tuple[Community, Floats | None]]) -> None:
+        def known(when: float) -> tuple[Community, Floats]:
+            community, mass = state(when)
+            if mass is None:
+                raise RunError("the equilibrium is lost", "Try `--method substitution`.")
+            return community, mass
+
+        times, snapshot_times = self.model.times, self.model.snapshot_times
+        for when in times[len(self.rows) : np.searchsorted(times, time, "right")]:
+            community, mass = known(when)
+            self.rows.append(community.row(mass, self.model.K, when))
+        for when in snapshot_times[len(self.snapshots) : np.searchsorted(snapshot_times, time, "right")]:
+            community, mass = known(when)
+            self.snapshots.append(community.snapshot(mass))
+
+    def _inspect(self, community: Community, mass: Floats) -> None:
+        """Check what the equation assumes, at a state that it has reached."""
+        self.steps += 1
+        community.check(mass)
+        for species, traits in enumerate(community.traits):
+            for strain in range(len(traits) if traits.size else 0):
+                if self.steps > _MOST_STEPS or is_always_rough(community, species, mass, strain):
+                    problem = (
+                        "fitness has a kink or a jump" if self.steps <= _MOST_STEPS else "the solver stalls"
+                    )
+                    raise RunError(
+                        f"{problem} at the resident, {community.describe(species, traits[strain])}",
+                        "The canonical equation needs a smooth fitness; `--method substitution` does not.",
+                    )
+                if not self.branching:
+                    self._watch_branching(community, mass, species, strain)
+
+    def _watch_branching(self, community: Community, mass: Floats, species: int, strain: int) -> None:
+        """Warn once that a minimum of fitness lies within a mutation step of a resident."""
+        traits, values = community.traits[species], community.values(species, mass)
+        kinds = [m for m in self.mutations if m.species == species]
+        if not kinds:
+            return
+        spread = np.sqrt(np.max([m.variances(values, len(traits))[strain] for m in kinds], axis=0))
+        hessian = spread * curvature(community, species, mass, traits[strain]) * spread[:, None]
+        slope = spread * community.selection(species, mass, traits)[strain]
+        if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[-1] > 2 * np.linalg.norm(slope) + 1e-12:
+            self.branching = True
+            self.warnings.append(
+                f"From t = {self.time:.4g} `{self.model.species[species].name}` "
+                f"({community.describe(species, traits[strain])}) is within a mutation step of a minimum of "
+                "fitness, where it may branch. This equation cannot; `--method substitution` can."
+            )

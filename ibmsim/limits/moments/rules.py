@@ -1,0 +1,65 @@
+"""Which models have moment equations, and their rates as intercepts and slopes."""
+
+from dataclasses import dataclass
+
+from ibmsim.formula.derivative import derivative, fold, is_affine
+from ibmsim.formula.tree import ZERO, Expr, Number
+from ibmsim.formula.written import Formula
+from ibmsim.limits import homogeneous
+from ibmsim.model.population import Census, PopulationModel, Species
+
+
+def refusal(model: PopulationModel) -> str | None:
+    if not model.space:
+        return "it describes spatial pattern, and the model has no `space`"
+    if model.scaling.regime != "large-population":
+        return "it needs the regime `large-population`"
+    if model.limit.closure[0] + model.limit.closure[2] == 0:
+        return "the closure divides by the sum of its first and third weights, which is 0"
+    if reason := homogeneous.refusal(model):
+        return reason
+    return next(filter(None, (_species_refusal(model, species) for species in model.species)), None)
+
+
+def _species_refusal(model: PopulationModel, species: Species) -> str | None:
+    if len(species.variables) > len(model.space):
+        return f"`{species.name}` has traits, and it needs individuals that differ in position alone"
+    interactions = frozenset(interaction.name for interaction in species.interactions)
+    for rate in filter(None, [species.death, *(birth.rate for birth in species.births)]):
+        if not is_affine(fold(rate.expr, model.parameters), interactions):
+            return f"the rate `{rate.text}` is not linear in its interactions, so pairs do not determine its mean"
+    moves: list = [f for dynamics in species.dynamics.values() for f in (dynamics.drift, dynamics.noise)]
+    for birth in species.births:
+        moves += [birth.dispersal, *birth.offspring.values()]
+        moves += [birth.mutation.probability, *birth.mutation.offspring.values()] if birth.mutation else []
+    for move in filter(None, moves):
+        if varying := sorted(move.names & {*interactions, "t"}):
+            return f"`{move.text}` depends on `{varying[0]}`, and it needs constant dispersal and motion"
+    for group in species.initial:
+        if isinstance(group, Census) or not all(
+            homogeneous.is_even(group.state[axis.name], axis, model.parameters) for axis in model.space
+        ):
+            return f"`{species.name}` must start scattered uniformly: leave the axes out of `initial`"
+    return None
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A rate: `intercept` plus each slope times its interaction. Both may depend on `t`."""
+
+    formula: Formula
+    intercept: Expr
+    slopes: dict[int, Expr]  # by index of the interaction
+
+
+def linear(model: PopulationModel, species: Species, formula: Formula) -> Linear:
+    expr = fold(formula.expr, model.parameters)
+    names = [interaction.name for interaction in species.interactions]
+    slopes = {index: derivative(expr, name) for index, name in enumerate(names)}
+    intercept = fold(expr, dict.fromkeys(names, 0.0))
+    return Linear(formula, intercept, {index: slope for index, slope in slopes.items() if slope != ZERO})
+
+
+def constant(model: PopulationModel, formula: Formula | None) -> float:
+    value = fold(formula.expr, model.parameters) if formula else ZERO
+    return value.value if isinstance(value, Number) else float("nan")
