@@ -13,11 +13,13 @@ _EXPORTS = {
     "compare": "api.compare",
     "convergence": "api.compare",
     "plot": "api.plot",
+    "sweep": "api.sweeps",
     "read": "results",
     "Comparison": "analysis.comparison",
     "Convergence": "analysis.convergence",
     "Model": "model",
     "Result": "results",
+    "Sweep": "results.sweep",
     "IbmsimError": "errors",
     "InputError": "errors",
     "RunError": "errors",
@@ -35,6 +37,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.api.runs import limit as limit
     from ibmsim.api.runs import run as run
     from ibmsim.api.scenarios import load as load
+    from ibmsim.api.sweeps import sweep as sweep
     from ibmsim.errors import CappedError as CappedError
     from ibmsim.errors import IbmsimError as IbmsimError
     from ibmsim.errors import InputError as InputError
@@ -43,6 +46,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.model import Model as Model
     from ibmsim.results import Result as Result
     from ibmsim.results import read as read
+    from ibmsim.results.sweep import Sweep as Sweep
 
 
 def __getattr__(name: str) -> Any:

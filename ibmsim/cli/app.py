@@ -25,6 +25,7 @@ from ibmsim.errors import IbmsimError
 COMMANDS = (
     "run",
     "limit",
+    "sweep",
     "compare",
     "plot",
 )

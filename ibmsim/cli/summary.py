@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ibmsim.cli import screen
@@ -14,26 +16,33 @@ if TYPE_CHECKING:
 _INTERNAL = ("checkpoint", "inputs", "pending", "snapshots_reached")
 
 
-def conclude(work: Callable[..., Result], quiet: bool, as_json: bool) -> None:
-    """Call `work(progress=...)` and report. A script that asked for JSON gets it after a failure too."""
+@contextlib.contextmanager
+def watched(quiet: bool, as_json: bool) -> Iterator[Callable[[str, float | None], None] | None]:
+    """The progress bar. A script that asked for JSON gets the manifest after a failure too."""
     try:
         with screen.progress_bar(quiet) as progress:
-            result = work(progress=progress)
+            yield progress
     except (IbmsimError, KeyboardInterrupt) as error:
         if as_json and (folder := getattr(error, "folder", None)):
             from ibmsim.results import manifest
 
-            screen.print_json(_public(folder, manifest.read(folder) or {}))
+            screen.print_json(public(folder, manifest.read(folder) or {}))
         raise
+
+
+def conclude(work: Callable[..., Result], quiet: bool, as_json: bool) -> None:
+    """Call `work(progress=...)` and report."""
+    with watched(quiet, as_json) as progress:
+        result = work(progress=progress)
     if as_json:
-        screen.print_json(_public(result.folder, result.manifest) | {"end": _at_end(result)})
+        screen.print_json(public(result.folder, result.manifest) | {"end": _at_end(result)})
     elif not quiet:
         _show(result)
     for warning in result.manifest["warnings"]:
         screen.warn(warning)
 
 
-def _public(folder: Any, manifest: dict[str, Any]) -> dict[str, Any]:
+def public(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
     return {"folder": folder} | {key: value for key, value in manifest.items() if key not in _INTERNAL}
 
 
@@ -72,8 +81,12 @@ def _show(result: Result) -> None:
         remarks.append(f"Estimated relative error: {stored['error_estimate']:.1e}.")
     if remarks := remarks + stored["notes"]:
         screen.say("\n" + "\n".join(remarks))
-    files = [name for name in stored["files"] if (result.folder / name).is_file()]
-    screen.say(f"\nResults in {result.folder}", wrap=False)
+    show_files(result.folder, stored)
+
+
+def show_files(folder: Path, stored: dict[str, Any]) -> None:
+    files = [name + "/" * (folder / name).is_dir() for name in stored["files"] if (folder / name).exists()]
+    screen.say(f"\nResults in {folder}", wrap=False)
     screen.say(", ".join(sorted(files, key=lambda name: (name.endswith(".png"), name))), style="dim")
 
 

@@ -24,18 +24,18 @@ class Job:
         self.recipe, self.folder = replace(recipe, model=folder.model), folder
         self.error: BaseException | None = None
         self.stop = recipe.replicates  # or the one that failed
-        self.started = False  # whether the model is compiled
         self._checkpoint_seconds = CHECKPOINT_SECONDS if checkpoint_seconds is None else checkpoint_seconds
         blank = {"columns": list(folder.model.columns), "finished": 0, "notes": [], "warnings": []}
         blank |= {"events": 0, "proposals": 0, "compile_seconds": 0.0, "run_seconds": 0.0}
         folder.manifest.update(blank | folder.manifest, method=recipe.method, stochastic=recipe.stochastic)
-        folder.manifest["replicates"] = recipe.replicates
+        folder.manifest.update(replicates=recipe.replicates, failed_replicate=None)
         self._store = Store(folder, engine())
         self._waiting: list[tuple[int, int, Pause | Arrays | None]] = list(self._store.missing(self.stop))
         self._finished = self.stop - sum(stop - first for first, stop, _ in self._waiting)
         self._shares = {first: p.share for first, _, p in self._waiting if isinstance(p, Pause)}
         self._timed, self._seconds = 0, 0.0  # replicates finished in this sitting, and the work on them
         self._doomed = False  # whether the failure would recur, so that later replicates are of no use
+        self._lost: set[int] = set()
         self._clock: float | None = None
         if self.waiting and not folder.replaces_results:  # old results stay until there are new ones
             folder.begin()
@@ -68,7 +68,6 @@ class Job:
 
     def accept(self, report: Report, first: int, stop: int) -> tuple[int, int]:
         """Store a report on replicates `first` to `stop - 1`, and return those that its lane still holds."""
-        self.started = True
         self._count_time(report)
         piece = report.piece
         if first >= self.stop:
@@ -90,6 +89,16 @@ class Job:
             stop = report.stop
         return first, stop
 
+    def retry(self, first: int, stop: int, error: RunError) -> None:
+        """A worker died. A replicate that has killed two, perhaps by its memory, counts as failed."""
+        if first >= min(stop, self.stop):
+            return
+        if first in self._lost:
+            self._fail(error, first, doomed=False)
+        else:
+            self._lost.add(first)
+            self._give_back(first, stop, self._store.rewind(first))
+
     @property
     def done(self) -> bool:
         return self._store.segments[0].next >= self.stop
@@ -103,6 +112,9 @@ class Job:
             return
         if self._doomed:
             self._store.discard_after(self.stop)
+            self.folder.manifest["failed_replicate"] = self.stop
+        elif self.error is None:
+            self._store.open()  # a run killed after its last replicate has yet to be sealed
         self._store.close()
 
     def _count_time(self, report: Report) -> None:
@@ -110,11 +122,11 @@ class Job:
         self._seconds += report.seconds
         if self._clock is None:
             entries["compile_seconds"] = round(entries["compile_seconds"] + report.compile_seconds, 6)
-        else:
-            entries["run_seconds"] = round(entries["run_seconds"] + now - self._clock, 6)
+        worked = report.seconds if self._clock is None else now - self._clock
+        entries["run_seconds"] = round(entries["run_seconds"] + worked, 6)
         self._clock = now
 
-    def _give_back(self, first: int, stop: int, state: Arrays | None) -> None:
+    def _give_back(self, first: int, stop: int, state: Pause | Arrays | None) -> None:
         if first < min(stop, self.stop):
             self._waiting.append((first, min(stop, self.stop), state))
             self._waiting.sort(key=lambda entry: entry[0])

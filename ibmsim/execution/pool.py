@@ -124,11 +124,18 @@ class ProcessLane(Lane):
 
 
 class WorkerLost(RunError):
-    """No fault of the scenario: everything stops, and can be resumed."""
+    """Its task may be tried again."""
+
+
+class ClusterLost(RunError):
+    """No task can be performed. Everything stops, and can be resumed."""
 
 
 class Pool:
     """This process and, once they are worth their start, up to `workers - 1` others."""
+
+    saves_when_halted = True
+    starved = False  # whether it has no worker to offer
 
     def __init__(self, workers: int | None = None) -> None:
         self.inbox: Inbox = queue.SimpleQueue()
@@ -150,6 +157,10 @@ class Pool:
             self.limit = len(self.lanes)
             return None
         return self.lanes[-1]
+
+    def remove(self, lane: Lane) -> None:
+        lane.close()
+        self.lanes.remove(lane)
 
     def close(self) -> None:
         for lane in self.lanes:

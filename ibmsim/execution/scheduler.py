@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ibmsim.execution.job import Job
-from ibmsim.execution.pool import Lane, Pool, WorkerLost
+from ibmsim.execution.pool import ClusterLost, Lane, Pool, WorkerLost
 from ibmsim.execution.stopping import OutOfTime, out_of_time, signals_noted
 from ibmsim.execution.task import Report, Task
 
@@ -33,15 +33,19 @@ class _Assignment:
 
 
 class Scheduler:
-    """Jobs are opened one by one as lanes fall idle. `count` is how many there will be."""
+    """Jobs are opened one by one as lanes fall idle. There are `count`, None standing for one not needed."""
 
     def __init__(
-        self, pool: Pool, jobs: Iterator[Job], count: int, ended: Ended, progress: Progress | None = None
+        self,
+        pool: Pool,
+        jobs: Iterator[Job | None],
+        count: int,
+        ended: Ended,
+        progress: Progress | None = None,
     ) -> None:
         self._pool, self._jobs, self._count, self._ended, self._progress = pool, jobs, count, ended, progress
         self._open: list[Job] = []
         self._closed = 0
-        self._exhausted = False
         self._busy: dict[Lane, _Assignment] = {}
         self._warming: set[Lane] = set()
         self._trial: tuple[float, float] | None = None  # the time and the share when work began
@@ -49,54 +53,67 @@ class Scheduler:
         self._give_up_at = math.inf
 
     def run(self) -> None:
-        try:
-            with signals_noted() as signals, contextlib.closing(self._pool):
-                self._loop(signals)
-        except BaseException as error:
-            self._abandon(error)
-            raise
+        with signals_noted() as signals:
+            try:
+                with contextlib.closing(self._pool):
+                    self._loop(signals)
+            except BaseException as error:
+                self._abandon(error)
+                raise
 
     def _loop(self, signals: list[int]) -> None:
         while True:
-            if signals and self._give_up_at == math.inf:
-                self._halt(KeyboardInterrupt())
-                self._give_up_at = time.monotonic() + _GRACE_SECONDS
-            elif self._stop is None and self._trial and out_of_time():
-                self._halt(OutOfTime("the time allowed by --max-seconds is up"))
             self._close_finished()
+            if self._closed == self._count and not signals:
+                return
+            self._heed(signals)
+            if self._stop and (not self._busy or time.monotonic() > self._give_up_at):
+                raise self._stop
+            more = False
             if self._stop is None:
                 self._pool.tend()
-                self._assign(signals)
+                more = self._assign()
                 self._grow()
-            if not self._open and (self._exhausted or self._closed == self._count) and not signals:
-                return
-            if self._stop and (not self._busy or time.monotonic() > self._give_up_at):
-                self._pool.close()
-                self._abandon(self._stop)
-                raise self._stop
             self._tell()
-            if self._busy or not self._pool.lanes or any(job.waiting for job in self._open):
-                with contextlib.suppress(queue.Empty):
-                    self._receive(*self._pool.inbox.get(timeout=_TICK))
-
-    def _assign(self, signals: list[int]) -> None:
-        for lane in self._pool.lanes:
-            if lane in self._busy or lane in self._warming or lane.closed or signals:
+            try:
+                lane, report = self._pool.inbox.get(timeout=0 if more else _TICK)
+            except queue.Empty:
                 continue
-            job = next((job for job in self._open if job.waiting), None) or self._next_job()
-            if job is None or not job.waiting:
-                return
+            self._receive(lane, report)
+
+    def _heed(self, signals: list[int]) -> None:
+        """Out of time, a simulation still compiles and saves, so that every sitting gains something."""
+        if signals and not isinstance(self._stop, KeyboardInterrupt):
+            self._halt(KeyboardInterrupt(), _GRACE_SECONDS)
+        elif self._stop is None and out_of_time():
+            saves = self._pool.saves_when_halted and any(job.recipe.stochastic for job in self._open)
+            if self._trial or (self._open and not saves):
+                stop = OutOfTime("the time allowed by --max-seconds is up")
+                self._halt(stop, math.inf if saves else _GRACE_SECONDS)
+
+    def _assign(self) -> bool:
+        """Whether to come back at once, because a job turned out to need no work."""
+        for lane in self._pool.lanes:
+            if lane in self._busy or lane in self._warming:
+                continue
+            job = next((job for job in self._open if job.waiting), None)
+            if job is None:
+                if not self._unopened:
+                    break
+                if (job := next(self._jobs)) is None:
+                    self._closed += 1
+                    return True
+                self._open.append(job)
+                if not job.waiting:
+                    return True
             task = job.take(len(self._pool.lanes))
             self._busy[lane] = _Assignment(job, task.first, task.stop)
             lane.start(task)
+        return False
 
-    def _next_job(self) -> Job | None:
-        job = None if self._exhausted else next(self._jobs, None)
-        if job is None:
-            self._exhausted = True
-        else:
-            self._open.append(job)
-        return job
+    @property
+    def _unopened(self) -> int:
+        return self._count - self._closed - len(self._open)
 
     def _grow(self) -> None:
         """Start processes only once the model is compiled, and only for work that outlasts their start."""
@@ -106,8 +123,7 @@ class Scheduler:
         if elapsed < _TRIAL_SECONDS:
             return
         remaining = elapsed * (1 - share) / max(share - self._trial[1], 1e-9)
-        unopened = 0 if self._exhausted else self._count - self._closed - len(self._open)
-        tasks = unopened + sum(job.waiting for job in self._open)
+        tasks = self._unopened + sum(job.waiting for job in self._open)
         while tasks > len(self._warming) and remaining > _WORTH_A_PROCESS * len(self._pool.lanes):
             if (lane := self._pool.grow()) is None:
                 return
@@ -115,26 +131,34 @@ class Scheduler:
             lane.start(Task(self._open[-1].recipe, 0, 0))
 
     def _receive(self, lane: Lane, report: Report) -> None:
+        if isinstance(report.error, ClusterLost):
+            raise report.error
         if isinstance(report.error, WorkerLost):
-            lane.close()
-            self._busy.pop(lane, None)
-            self._halt(report.error)
+            self._lose(lane, report.error)
         elif assignment := self._busy.get(lane):
             job = assignment.job
             assignment.first, assignment.stop = job.accept(report, assignment.first, assignment.stop)
             self._trial = self._trial or (time.monotonic(), self._share())
             if report.last:
                 del self._busy[lane]
-            if report.error:
-                for other, held in self._busy.items():
-                    if held.job is job and held.first >= job.stop:
-                        other.halt()
         elif report.last:
             self._warming.discard(lane)
+        if report.error:
+            for other, held in self._busy.items():
+                if held.first >= held.job.stop:
+                    other.halt()
         lane.acknowledge()
 
-    def _halt(self, reason: BaseException) -> None:
-        self._stop = self._stop or reason
+    def _lose(self, lane: Lane, error: WorkerLost) -> None:
+        self._pool.remove(lane)
+        if assignment := self._busy.pop(lane, None):
+            assignment.job.retry(assignment.first, assignment.stop, error)
+        elif lane in self._warming:  # another would fare no better
+            self._warming.remove(lane)
+            self._pool.limit -= 1
+
+    def _halt(self, reason: BaseException, grace: float) -> None:
+        self._stop, self._give_up_at = reason, time.monotonic() + grace
         for lane in self._busy:
             lane.halt()
 
@@ -155,14 +179,16 @@ class Scheduler:
         return min(1.0, (self._closed + sum(job.share for job in self._open)) / max(1, self._count))
 
     def _tell(self) -> None:
-        if self._progress is None or not self._open:
+        if self._progress is None:
             return
-        recipe = self._open[0].recipe
+        stochastic = any(job.recipe.stochastic for job in self._open)
         if self._stop:
             self._progress("Saving", self._share())
-        elif not self._pool.lanes:
+        elif self._pool.starved:
             self._progress("Waiting for workers", None)
-        elif self._trial is None and recipe.stochastic:
+        elif self._trial is None and stochastic:
             self._progress("Compiling", None)
-        else:
-            self._progress("Simulating" if recipe.stochastic else "Solving", self._share())
+        elif self._count > 1:
+            self._progress("Sweeping", self._share())
+        elif self._open:
+            self._progress("Simulating" if stochastic else "Solving", self._share())

@@ -86,7 +86,7 @@ class Folder:
 
     def close(self, error: BaseException | None) -> None:
         if error is None:
-            if self.begun:
+            if self.begun and self.manifest["status"] == "running":
                 self.update(status="complete")
             return
         if isinstance(error, InputError) and self.begun and self._old is None and self._is_bare():
@@ -95,7 +95,7 @@ class Folder:
         reported = _disk_error(error, self.path) if isinstance(error, OSError) else error
         if self.begun:
             vars(reported)["folder"] = self.path
-            if self.manifest["status"] != "complete":
+            if self.manifest["status"] == "running":
                 status = status_after(reported)
                 with contextlib.suppress(OSError):  # the last manifest still describes what is safe
                     self.update(status=status, error=None if status == "interrupted" else str(reported))
@@ -191,8 +191,8 @@ class Folder:
             "seed": self.model.run.seed,
             "replicates": self.model.run.replicates,
             "fingerprint": fingerprint(self.model),
-            "versions": manifest.versions(),
         }
+        self.manifest.setdefault("versions", manifest.versions())
         self.manifest.setdefault("started", datetime.now(UTC).isoformat(timespec="seconds"))
         self.manifest.setdefault("files", [])
         self._inputs = _stored_scenario(self.model)

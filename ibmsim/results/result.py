@@ -92,7 +92,7 @@ class Result:
         replicate, row = np.nonzero(np.arange(len(times)) < lengths[:, None])
         keys = {"replicate": replicate} if self.stochastic else {}
         columns = {name: values[i, replicate, row] for i, name in enumerate(self.columns)}
-        return _optional("pandas").DataFrame({**keys, "time": times[row], **columns})
+        return optional("pandas").DataFrame({**keys, "time": times[row], **columns})
 
     def to_xarray(self) -> Any:
         """A Dataset with a variable for each column, over `replicate` and `time`."""
@@ -104,7 +104,7 @@ class Result:
             if (v := self.manifest.get(k)) is not None
         }
         variables = {name: (tuple(coordinates), self[name].copy()) for name in self.columns}
-        return _optional("xarray").Dataset(variables, coordinates, labels)
+        return optional("xarray").Dataset(variables, coordinates, labels)
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Any]:
@@ -193,7 +193,7 @@ def read(folder: str | os.PathLike[str]) -> Result:
     return Result(path, stored)
 
 
-def _optional(package: str) -> Any:
+def optional(package: str) -> Any:
     try:
         return import_module(package)
     except ImportError:

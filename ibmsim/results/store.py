@@ -27,6 +27,7 @@ from ibmsim.results.piece import Piece, Tally
 SERIES = "series.csv"
 SNAPSHOTS = "snapshots.npz"
 _BLOCK = 1 << 20
+_COMMIT_SECONDS = 1.0
 _MOST_SEGMENTS = 256  # beyond this, waiting segments are joined to each other
 
 
@@ -80,7 +81,7 @@ class Store:
         self._dirty: set[Path] = set()
         self._spent: list[Path] = []  # to remove once no manifest names them
         self._opened = False
-        self._due = 0.0
+        self._due = time.monotonic() + _COMMIT_SECONDS
         folder.reserve(SERIES, SNAPSHOTS, CHECKPOINT)
         if stored := folder.manifest.get("checkpoint"):
             try:
@@ -101,7 +102,7 @@ class Store:
 
     def add(self, piece: Piece) -> None:
         self.folder.manifest.update(piece.entries)
-        self._open()
+        self.open()
         segment = self._segment_at(piece.first)
         if piece.next > piece.first:
             self._append(segment, [piece.rows[0]], piece.arrays[0])
@@ -115,6 +116,18 @@ class Store:
         self._join()
         if piece.state is not None or time.monotonic() >= self._due:
             self.commit()
+
+    def rewind(self, replicate: int) -> Pause | None:
+        """Drop what an unfinished replicate has written since its last state, and return that."""
+        self.open()
+        for segment in self.segments:
+            if segment.next == replicate:
+                segment.end = segment.pause.mark if segment.pause else segment.whole
+                segment.unfinished, segment.snapshots = Tally(), 0
+                self._cut(segment, segment.end)
+                if segment.pause:
+                    return segment.pause
+        return None
 
     def discard_after(self, replicate: int) -> None:
         while self.segments[-1].first > replicate:
@@ -139,7 +152,7 @@ class Store:
         self.folder.update(**entries, checkpoint=stored | {"segments": [s.stored() for s in self.segments]})
         while self._spent:
             self._spent.pop().unlink(missing_ok=True)
-        self._due = time.monotonic() + max(1.0, 50 * (time.monotonic() - started))
+        self._due = time.monotonic() + max(_COMMIT_SECONDS, 50 * (time.monotonic() - started))
 
     def close(self) -> None:
         """Commit, and leave files that any program can open."""
@@ -154,7 +167,7 @@ class Store:
         if len(self.segments) == 1 and head.pause is None:
             shutil.rmtree(self.folder.path / CHECKPOINT, ignore_errors=True)
 
-    def _open(self) -> None:
+    def open(self) -> None:
         if self._opened:
             return
         self.folder.begin()

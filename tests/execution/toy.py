@@ -111,9 +111,9 @@ def command(*arguments):
 
 def main():
     from ibmsim import cli
-    from ibmsim.api import runs
+    from ibmsim.api import runs, sweeps
     from ibmsim.execution import scheduler
 
-    runs.Recipe = partial(Recipe, prepare=Toy)
+    runs.Recipe = sweeps.Recipe = partial(Recipe, prepare=Toy)
     scheduler._WORTH_A_PROCESS = 0.1
     cli.main()
