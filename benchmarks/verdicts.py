@@ -13,6 +13,9 @@ from ibmsim.model import load
 
 TOLERANCE = 0.05
 TIMES = np.linspace(0, 5, 51)
+# The true gaps at which each verdict would be wrong, and is hardest to avoid. At -10%, the limit of
+# `seldom_extinct` is the size of its survivors.
+WRONG = {"differs": (0.0499, -0.0499), "agrees": (0.0501, -0.0501, -0.1)}
 
 
 def large(random, replicates):
@@ -94,15 +97,12 @@ def advice_decides(ensemble, replicates, gap, trials):
 
 
 def main(trials=1000):
-    print("The true gap is just inside, or just outside, the tolerance at all times; the worse sign counts.")
     print(f"{'ensemble':28}{'replicates':>11}{'wrong differs':>15}{'wrong agrees':>14}")
     for ensemble, random_limit in [*((each, False) for each in ENSEMBLES), (skewed, True)]:
         for replicates in (10, 100):
             wrong = [
-                max(
-                    share(verdict, ensemble, replicates, sign * gap, trials, random_limit) for sign in (1, -1)
-                )
-                for verdict, gap in (("differs", 0.999 * TOLERANCE), ("agrees", 1.001 * TOLERANCE))
+                max(share(verdict, ensemble, replicates, gap, trials, random_limit) for gap in gaps)
+                for verdict, gaps in WRONG.items()
             ]
             name = ensemble.__name__ + ", random limit" * random_limit
             print(f"{name:28}{replicates:11}{wrong[0]:15.1%}{wrong[1]:14.1%}")

@@ -154,8 +154,9 @@ class Convergence:
         start = first.limit.value[0], last.limit.value[0]
         if abs(start[0] - start[1]) > 0.2 * max(start):
             said.append(
-                f"{first.column} starts at {start[0]:.3g} for the smallest K and at {start[1]:.3g} for the largest, "
-                "so each size has a limit of its own. An initial `density` grows with K; a fixed `count` does not."
+                f"{first.column} starts at {start[0]:.3g} for the smallest K and at {start[1]:.3g} for the "
+                "largest, so each size has a limit of its own. "
+                "An initial `density` grows with K; a fixed `count` does not."
             )
         return list(dict.fromkeys(said))
 

@@ -73,7 +73,8 @@ def grid_of(
     edges = [snapshot[f"{species.name}.{name}.edges"] for name in names]
     masses = snapshot[f"{species.name}.density"] * math.prod(np.ix_(*map(np.diff, edges)))
     kept = [names.index(name) for name in variables]
-    return [edges[axis] for axis in kept], np.einsum(masses, range(len(names)), kept)
+    masses = np.moveaxis(masses, kept, range(len(kept))).sum(axis=tuple(range(len(kept), len(names))))
+    return [edges[axis] for axis in kept], masses
 
 
 def masses_of(snapshot: Arrays, species: Species, K: float) -> Floats:

@@ -120,7 +120,7 @@ def convergence(
     plots: bool = False,
     progress: Progress | None = None,
 ) -> Convergence:
-    """Compare at each size in `K`, and fit how the error falls. The other arguments are those of `compare`."""
+    """Compare at each size in `K`, and fit how the error falls. Otherwise like `compare`."""
     check_tolerance(tolerance)
     sizes = sorted({float(size) for size in K})
     if len(sizes) < 2:

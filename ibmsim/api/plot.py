@@ -83,7 +83,7 @@ def _draw(folder: Path, stored: Manifest, target: Path, formats: Sequence[str], 
 
         if animate:
             raise InputError("a sweep has no snapshots to animate", "Plot one of its points.", str(folder))
-        sweep.draw(folder, target, formats)
+        sweep.draw(folder, formats, into=target)
     else:
         cause = f"this folder was written by `{command}`, which stores nothing to draw from"
         raise InputError(cause, f"Repeat `ibmsim {command}` on the scenario.yaml in it.", str(folder))

@@ -88,7 +88,7 @@ def compare(
             outcome = study = ibmsim.convergence(first, changes, K=listed, progress=progress, **common)
             last = study.comparisons[-1]
         else:
-            changes |= {"K": size for size in listed}
+            changes |= {"K": listed[0]} if listed else {}
             outcome = last = ibmsim.compare(first, second, overrides=changes, progress=progress, **common)
     for warning in (*last.run.model.notes, *outcome.warnings):
         screen.warn(warning)

@@ -57,8 +57,8 @@ def both_curves(axes: Axes, comparison: Comparison, gap: Gap) -> None:
     rows, ours, theirs = drawn_rows(len(gap.times)), drawn_rows(len(run.times)), drawn_rows(len(limit.times))
     if column in run.columns and run.replicates > 1:
         band = middle_90(run[column][:, ours])
-        look = {"color": style.SIMULATION, "alpha": style.BAND, "linewidth": 0}
-        axes.fill_between(run.times[ours], *band, **look, label="90% of replicates")  # type: ignore[arg-type]
+        label = "90% of replicates"
+        axes.fill_between(run.times[ours], *band, color=style.SIMULATION, alpha=style.BAND, lw=0, label=label)
     predicted = None
     if column in limit.columns and limit.stochastic and limit.replicates > 1:
         predicted = middle_90(limit[column][:, theirs])
@@ -113,13 +113,13 @@ def _distributions(comparison: Comparison) -> Figure:
     for row, each in enumerate(distances):
         *left, right = axes[across * row : across * (row + 1)]
         both_profiles(left, model, each, indices)
-        for values, label, look in (
-            (each.pooled, "all replicates pooled", {"color": style.INK, "marker": "o" if count < 25 else ""}),
-            (each.single, "one replicate", {"color": style.GREY, "linestyle": "-."}),
-            (each.noise, "by chance", {"color": style.GREY, "linestyle": ":"}),
+        for values, label, line, colour in (
+            (each.pooled, "all replicates pooled", "o-" if count < 25 else "-", style.INK),
+            (each.single, "one replicate", "-.", style.GREY),
+            (each.noise, "by chance", ":", style.GREY),
         ):
             if np.isfinite(values).any():
-                right.plot(each.times, values, linewidth=1.3, markersize=3, label=label, **look)
+                right.plot(each.times, values, line, color=colour, linewidth=1.3, markersize=3, label=label)
         right.set_ylim(bottom=0)
         right.set(xlabel="time", ylabel=f"Wasserstein distance in {each.variable.name}")
     style.legend(figure)

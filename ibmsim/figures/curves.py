@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -59,13 +60,14 @@ def sizes(result: Result) -> Figure:
         panel.set_ylabel("density")
         time_axis(panel, result.times)
         if isinstance(model, PopulationModel) and (unit := model.K * model.volume) != 1:
-            counts = panel.secondary_yaxis("right", functions=(lambda y: y * unit, lambda y: y / unit))
+            scales = partial(np.multiply, unit), partial(np.multiply, 1 / unit)
+            counts = panel.secondary_yaxis("right", functions=scales)
             counts.set_ylabel("individuals", fontsize=9.5, color=style.INK)
             counts.tick_params(color=style.GREY, labelcolor=style.INK, labelsize=8.5)
             counts.spines[:].set_color(style.GREY)
     if not any(peaks):
         style.remark(axes[0], "nobody at any recorded time")
-    named = axes[0].get_legend_handles_labels()[0] if together else []
+    named = [line for line in axes[0].lines if together and line.get_label() in names]
     style.legend(figure, [*named, *_keys(result)])
     return figure
 

@@ -23,10 +23,10 @@ def predicted_pairs(result: Result) -> Figure | None:
     figure, axes = style.panels(len(names), title=caption(result))
     indices = spread_over(len(result.snapshot_times), 5)
     for index, shade in zip(indices[::-1], np.linspace(0, 0.85, len(indices)), strict=True):
-        snapshot, look = result.snapshot(index), {"label": moment(result.snapshot_times[index])}
+        snapshot, label = result.snapshot(index), moment(result.snapshot_times[index])
         for panel, name in zip(axes, names, strict=True):
             curve = snapshot[f"{name}.pair.distance"], snapshot[f"{name}.pair.correlation"]
-            panel.plot(*curve, color=colormaps[style.ORDERED](shade), **look)
+            panel.plot(*curve, color=colormaps[style.ORDERED](shade), label=label)
     for panel, name in zip(axes, names, strict=True):
         _frame(panel, name)
     style.legend(figure, axes[0].get_legend_handles_labels()[0][::-1])

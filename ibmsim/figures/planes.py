@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -72,7 +73,8 @@ class Plane:
         snapshot = self.result.snapshot(index)
         if self.as_density and self.key:
             edges, density = self._density(snapshot)
-            axes.pcolormesh(*edges, density.T, cmap=style.AMOUNT, norm=self.key[0].norm, rasterized=True)
+            norm = cast(Normalize, self.key[0].norm)
+            axes.pcolormesh(*edges, density.T, cmap=style.AMOUNT, norm=norm, rasterized=True)
             occupied = bool(density.any())
         else:
             occupied = sum([self._dots(axes, snapshot, each) for each in self.species]) > 0
@@ -119,14 +121,10 @@ class Plane:
             # About forty individuals to a cell, and square cells on a map.
             across = np.clip(np.sqrt(self.most / 40), 30, 250) * np.sqrt([1 / self.shape, self.shape])
             edges = [np.linspace(*self.spans[i], int(np.clip(across[i], 1, 1000)) + 1) for i in (0, 1)]
-            masses = sum(
-                np.histogram2d(
-                    *(snapshot[f"{each.name}.{name}"] for name in names),
-                    bins=edges,
-                    weights=masses_of(snapshot, each, self.model.K),
-                )[0]
-                for each in self.species
-            )
+            masses = np.zeros([len(each) - 1 for each in edges])
+            for species in self.species:
+                points = [snapshot[f"{species.name}.{name}"] for name in names]
+                masses += np.histogramdd(points, edges, weights=masses_of(snapshot, species, self.model.K))[0]
         hidden = np.prod([axis.length for axis in self.model.space if axis not in self.pair])
         return edges, masses / np.outer(*map(np.diff, edges)) / hidden
 

@@ -23,7 +23,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { margin-bottom: 0; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd; font-size: 1.25rem; }
 .lead, figcaption, .help { color: #555; } figcaption, .help { font-size: .88rem; }
-.verdict { border-left: .4rem solid var(--tone); background: #f6f7f8; padding: .7rem 1.1rem; margin: 1.4rem 0; }
+.verdict { border-left: .4rem solid var(--tone); background: #f6f7f8; padding: .7rem 1rem; margin: 1rem 0; }
 .verdict strong { color: var(--tone); font-size: 1.35rem; } .verdict p { margin: .2rem 0; }
 .agrees { --tone: #0072b2; } .differs { --tone: #b84d00; } .undecided { --tone: #666; }
 .warning { background: #fff4dc; padding: .5rem 1rem; }
@@ -40,14 +40,15 @@ _CAPTIONS = {
     "comparison": "The columns that the verdict rests on. A column agrees if its dark band stays inside the "
     "tolerance, and differs if the band lies wholly outside it at some time.",
     "other-columns": "The columns outside the verdict.",
-    "distributions": "The distribution of each variable, averaged over replicates, and how far mass must move on "
-    "average to turn one into the other.",
+    "distributions": "The distribution of each variable, averaged over replicates, and how far mass must "
+    "move on average to turn one into the other.",
     "pairs": "How often two individuals lie at a distance, relative to a uniform random pattern. "
     "Above 1 they cluster, and below 1 they avoid each other.",
 }
 _HELP = (
-    "Gaps are shares of the limit's largest magnitude. Intervals hold at all times at once. “Beyond from” is the "
-    "first time that the measured gap exceeds the tolerance. A column in brackets does not count in the verdict."
+    "Gaps are shares of the limit's largest magnitude. Intervals hold at all times at once. “Beyond from” is "
+    "the first time that the measured gap exceeds the tolerance. A verdict in brackets does not count in the "
+    "overall one."
 )
 
 

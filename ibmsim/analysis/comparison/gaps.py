@@ -218,7 +218,9 @@ def _unseen(samples: Floats, target: Floats, counts: Floats) -> Floats | float:
     still = np.ptp(samples) == 0 and np.ptp(target) <= 1e-6 * np.abs(target).max()
     if still or counts.min() >= RARE:
         return 0.0
-    unseen = np.maximum(average(samples), average(np.atleast_2d(target)))
+    # Where most die out, the mean rests on a few survivors, as large as the largest seen so far.
+    survivor = np.maximum.accumulate(samples.max(axis=0)) * np.mean(counts == 0, axis=0)
+    unseen = np.max([average(samples), average(np.atleast_2d(target)), survivor], axis=0)
     # Nothing has happened before the species is first rare, and nothing at all at the start.
     unseen[: max(1, int(np.argmax(counts.min(axis=0) < RARE)))] = 0
     return unseen

@@ -74,7 +74,7 @@ def latest_pair(outputs: Path) -> tuple[Result, Result]:
                     refusal = refusal or error
     raise refusal or InputError(
         f"no scenario has both a finished run and a finished limit under {outputs}/",
-        "Give a scenario, as in `ibmsim compare kisdi`, or two folders, as in `ibmsim compare RUN_DIR LIMIT_DIR`.",
+        "Give a scenario, as in `ibmsim compare kisdi`, or the folders of a run and a limit.",
     )
 
 

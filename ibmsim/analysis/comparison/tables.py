@@ -13,14 +13,14 @@ import numpy as np
 from ibmsim.analysis.comparison.measurement import Comparison
 
 NAMES = ("comparison.csv", "distances.csv", "pairs.csv")
+_SIDES = ("simulation", "simulation_low", "simulation_high", "limit")
 
 
 def tables(comparison: Comparison) -> dict[str, bytes]:
     """By file name, those that have rows."""
     found = {
         "comparison.csv": encode(
-            ("column", "time", "simulation", "simulation_low", "simulation_high", "limit")
-            + ("gap", "gap_low", "gap_high", "tolerance"),
+            ("column", "time", *_SIDES, "gap", "gap_low", "gap_high", "tolerance"),
             _gap_rows(comparison),
         )
     }
@@ -35,7 +35,7 @@ def tables(comparison: Comparison) -> dict[str, bytes]:
         )
     if comparison.pairs:
         found["pairs.csv"] = encode(
-            ("species", "time", "distance", "simulation", "simulation_low", "simulation_high", "limit"),
+            ("species", "time", "distance", *_SIDES),
             _pair_rows(comparison),
         )
     return found

@@ -51,7 +51,7 @@ def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
     )
     error *= np.hstack([gap.counted for gap in judged])
     # A gap that chance can explain is likelier to be small than to be as measured.
-    guess = np.where(least > 0, size, np.clip(size - error, 0, max(tolerance - limit_error, 0) / 4))
+    guess = np.where(least > 0, size, np.clip(size - error, 0, 0.4 * max(tolerance - limit_error, 0)))
     exceeds = guess.max() > tolerance
     room = (guess - tolerance if exceeds else tolerance - guess) - limit_error
     if room[np.argmax(guess)] + error[np.argmax(guess)] <= 0 or (limit_error >= tolerance and not exceeds):

@@ -28,9 +28,8 @@ def statement(comparison: Comparison) -> str:
         worst = max(comparison.judged, key=lambda gap: gap.interval[0])
         return (
             f"{size} the simulation leaves {limit} at t = {comparison.leaves_at:g}. "
-            f"At t = {worst.times[worst.worst]:g}, {worst.column} is {worst.simulation.value[worst.worst]:.4g} "
-            f"against {worst.limit.value[worst.worst]:.4g}, a gap of {percent(worst.largest)} "
-            f"where {tolerance} is tolerated."
+            f"At t = {worst.times[worst.worst]:g}, {worst.column} is {' against '.join(_values(worst))}, "
+            f"a gap of {percent(worst.largest)} where {tolerance} is tolerated."
         )
     needed = comparison.replicates_needed
     remedy = f"About {needed:,} replicates would decide." if needed else "More replicates would not decide."
@@ -132,14 +131,13 @@ def table_rows(comparison: Comparison) -> list[list[str]]:
     rows = []
     for gap in sorted(comparison.gaps, key=lambda gap: not gap.judged):
         low, high = map(percent, gap.interval)
-        values = (_rounded(side.value[gap.worst], gap.scale) for side in (gap.simulation, gap.limit))
         rows.append(
             [
                 gap.column,
                 percent(gap.largest),
                 f"{low.removesuffix('%')}–{high}",
                 f"{gap.times[gap.worst]:g}",
-                *values,
+                *_values(gap),
                 "never" if gap.first_beyond is None else f"{gap.first_beyond:g}",
                 gap.verdict if gap.judged else f"({gap.verdict})",
             ]
@@ -147,8 +145,10 @@ def table_rows(comparison: Comparison) -> list[list[str]]:
     return rows
 
 
-def _rounded(value: float, scale: float) -> str:
-    return "0" if abs(value) < 1e-9 * scale else f"{value:.4g}"
+def _values(gap: Gap) -> list[str]:
+    """Of the simulation and the limit, where they are farthest apart."""
+    values = (side.value[gap.worst] for side in (gap.simulation, gap.limit))
+    return ["0" if abs(value) < 1e-9 * gap.scale else f"{value:.4g}" for value in values]
 
 
 DISTANCE_HEADERS = ("variable", "largest Wasserstein distance", "at t", "by chance", "one run")
