@@ -12,9 +12,11 @@ _EXPORTS = {
     "limit": "api.runs",
     "compare": "api.compare",
     "convergence": "api.compare",
+    "analyze": "api.analyze",
     "plot": "api.plot",
     "sweep": "api.sweeps",
     "read": "results",
+    "Analysis": "analysis.study",
     "Comparison": "analysis.comparison",
     "Convergence": "analysis.convergence",
     "Model": "model",
@@ -31,6 +33,8 @@ __all__ = list(_EXPORTS)
 if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.analysis.comparison import Comparison as Comparison
     from ibmsim.analysis.convergence import Convergence as Convergence
+    from ibmsim.analysis.study import Analysis as Analysis
+    from ibmsim.api.analyze import analyze as analyze
     from ibmsim.api.compare import compare as compare
     from ibmsim.api.compare import convergence as convergence
     from ibmsim.api.plot import plot as plot

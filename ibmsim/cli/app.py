@@ -27,6 +27,7 @@ COMMANDS = (
     "limit",
     "sweep",
     "compare",
+    "analyze",
     "plot",
 )
 _RESUMABLE = ("run", "limit", "compare", "sweep")

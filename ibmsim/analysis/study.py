@@ -1,0 +1,75 @@
+"""Choose the analysis that suits a model."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ibmsim.analysis import invasion, uniform
+from ibmsim.analysis.equilibria import Equilibria, find_equilibria
+from ibmsim.analysis.invasion import Invasion, analyze_invasion
+from ibmsim.errors import InputError
+from ibmsim.limits.adaptive.scope import community_refusal
+from ibmsim.model import Model
+from ibmsim.model.population import PopulationModel
+from ibmsim.process import Arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What `analyze` found. `analysis[key]` is an entry of `summary()`."""
+
+    model: Model
+    findings: Invasion | Equilibria
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    folder: Path | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """As in analysis.json. Its `analysis` is "invasion", "equilibria" or "responses"."""
+        found = self.findings
+        entries: dict[str, Any]
+        if isinstance(found, Invasion):
+            strategies = [asdict(strategy) for strategy in found.strategies]
+            entries = {"analysis": "invasion", "resident": found.resident, "singular_strategies": strategies}
+        else:
+            points = [
+                asdict(point) | {"eigenvalues": [[z.real, z.imag] for z in point.eigenvalues]}
+                for point in found.equilibria
+            ]
+            entries = {"analysis": "equilibria", "equilibria": points}
+        return {"name": self.model.name, **entries, "notes": self.notes}
+
+    def arrays(self) -> Arrays:
+        """As in analysis.npz: the curves and planes that the figures show."""
+        sections = self.findings.sections if isinstance(self.findings, Invasion) else []
+        keys = ("values", "density", "gradient", "fitness")
+        return {f"{section.trait}.{key}": getattr(section, key) for section in sections for key in keys}
+
+    def __getitem__(self, key: str) -> Any:
+        return self.summary()[key]
+
+    def __repr__(self) -> str:
+        return f"<Analysis of {self.model.name!r}: {self['analysis']}, in {self.folder}>"
+
+
+def study(model: Model) -> Analysis:
+    assert isinstance(model, PopulationModel)
+    mixed, notes = model, []
+    if model.space:
+        _refuse(uniform.refusal(model))
+        mixed = uniform.well_mixed(model)
+        notes.append(
+            "This is the large-population limit, spread evenly over space. Patterns are not examined: they can "
+            "upset a stable equilibrium, and at small K they shift it (see `compare`)."
+        )
+    _refuse(community_refusal(mixed) or invasion.refusal(mixed))
+    has_traits = any(species.variables for species in mixed.species)
+    findings = analyze_invasion(mixed) if has_traits else find_equilibria(mixed)
+    return Analysis(model, findings, notes + findings.notes)
+
+
+def _refuse(reason: str | None) -> None:
+    if reason:
+        raise InputError(f"this model cannot be analysed: {reason}", "`ibmsim limit` follows it over time.")

@@ -1,0 +1,79 @@
+"""The well-mixed model whose densities are those of a spatial model spread evenly."""
+
+from dataclasses import replace
+
+from ibmsim.formula.derivative import fold
+from ibmsim.formula.evaluate import evaluate
+from ibmsim.formula.tree import Expr, Number, factors, names, product
+from ibmsim.formula.written import Law
+from ibmsim.limits import homogeneous
+from ibmsim.model.population import Census, Group, Interaction, PopulationModel, Species
+
+
+def refusal(model: PopulationModel) -> str | None:
+    if reason := homogeneous.refusal(model):
+        return f"{reason}, so an even spread does not stay even"
+    for species in model.species:
+        for interaction in species.interactions:
+            if names(_split(model, interaction)[0]) - {"distance"}:
+                return f"the kernel of `{interaction.name}` is not a function of distance times one of traits"
+    return None
+
+
+def well_mixed(model: PopulationModel) -> PopulationModel:
+    """Each kernel is integrated over space, and positions are forgotten."""
+    return replace(model, space=(), species=tuple(_mixed(model, species) for species in model.species))
+
+
+def _mixed(model: PopulationModel, species: Species) -> Species:
+    axes = {axis.name for axis in model.space}
+
+    def traits_only(entries: dict) -> dict:
+        return {name: entry for name, entry in entries.items() if name not in axes}
+
+    births = tuple(
+        replace(
+            birth,
+            offspring=traits_only(birth.offspring),
+            dispersal=None,
+            mutation=birth.mutation
+            and replace(birth.mutation, offspring=traits_only(birth.mutation.offspring)),
+        )
+        for birth in species.births
+    )
+    initial: list[Group | Census] = []
+    for group in species.initial:
+        if isinstance(group, Group):
+            initial.append(Group(group.size / model.volume, traits_only(group.state)))
+        elif len(group.states):
+            initial.append(_averaged(model, species, group))
+    return replace(
+        species,
+        variables=species.variables[len(axes) :],
+        interactions=tuple(_integrated(model, interaction) for interaction in species.interactions),
+        births=births,
+        dynamics=traits_only(species.dynamics),
+        initial=tuple(initial),
+        observe={},
+    )
+
+
+def _averaged(model: PopulationModel, species: Species, census: Census) -> Group:
+    means = list(zip(species.variable_names, census.states.mean(axis=0), strict=True))[len(model.space) :]
+    return Group(len(census.states) / model.volume, {name: Law("fixed", (Number(m),)) for name, m in means})
+
+
+def _integrated(model: PopulationModel, interaction: Interaction) -> Interaction:
+    radial, rest = _split(model, interaction)
+    lengths = [axis.length for axis in model.space]
+    total = homogeneous.integral(lambda r: evaluate(radial, {"distance": r}), interaction.within, lengths)
+    return replace(interaction, kernel=replace(interaction.kernel, expr=total * rest))
+
+
+def _split(model: PopulationModel, interaction: Interaction) -> tuple[Expr, Expr]:
+    """The factors of a kernel that use `distance`, and the others."""
+    sides = factors(fold(interaction.kernel.expr, model.parameters))
+    radial, rest = (
+        [[f for f in side if ("distance" in names(f)) == uses] for side in sides] for uses in (True, False)
+    )
+    return product(*radial), product(*rest)
