@@ -37,7 +37,10 @@ class Grid:
 def _values(path: str, given: str | Iterable[Any]) -> list[str]:
     place = f"--vary {path}"
     if isinstance(given, str):
-        values = [value for item in _items(given) for value in _expanded(item, place)]
+        items = _items(given)
+        if len(items) == 1 and items[0][:1] + items[0][-1:] == "[]":  # a list, as the file writes one
+            items = _items(items[0][1:-1])
+        values = [value for item in items for value in _expanded(item, place)]
     elif isinstance(given, Iterable) and not isinstance(given, Mapping):
         values = [_text(value) for value in itertools.islice(given, MOST_POINTS + 1)]
     else:

@@ -70,7 +70,7 @@ class Job:
         """Store a report on replicates `first` to `stop - 1`, and return those that its lane still holds."""
         self._count_time(report)
         piece = report.piece
-        if first >= self.stop:
+        if first >= min(stop, self.stop):  # the lane holds nothing that counts
             return first, stop
         self._shares.pop(first, None)
         if piece:

@@ -18,7 +18,7 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from ibmsim.errors import CappedError, IbmsimError, InputError, RunError
-from ibmsim.model import Model, fingerprint, override, write_scenario
+from ibmsim.model import Model, fingerprint, load, override, write_scenario
 from ibmsim.results import manifest
 from ibmsim.results.manifest import Manifest
 
@@ -161,7 +161,7 @@ class Folder:
         for path in folders:
             with contextlib.suppress(InputError):
                 old = manifest.read(path)
-                if old and old.get("fingerprint") == fingerprint(self._with_seed(old.get("seed"))):
+                if old and _describes(path, old, self._with_seed(old.get("seed"))):
                     return path
         cause = f"no {self.command} of this scenario, with these settings, is there to resume"
         raise InputError(cause, "Name its folder with --out, or leave out --resume.", str(parent))
@@ -211,7 +211,7 @@ class Folder:
         remedy = "Repeat the first command with --resume, or start afresh with --force or another --out."
         if old["command"] != self.command:
             cause = f"this folder holds the results of `{old['command']}`, not of `{self.command}`"
-        elif old.get("fingerprint") != fingerprint(self.model):
+        elif not _describes(self.path, old, self.model):
             cause = f"the scenario differs from the {SCENARIO} stored here; only the replicates may grow"
         elif self.model.run.replicates < old.get("replicates", 0):
             cause = f"these results are of {old['replicates']} replicates, and cannot be resumed with fewer"
@@ -322,6 +322,16 @@ def _relative(folder: Path, files: Iterable[str | Path]) -> set[str]:
     root = folder.resolve()
     paths = ((folder / f if isinstance(f, str) else f).resolve() for f in files)
     return {str(PurePosixPath(*p.relative_to(root).parts)) for p in paths if root in p.parents}
+
+
+def _describes(folder: Path, stored: Manifest, model: Model) -> bool:
+    """Another version of ibmsim may take fingerprints differently, so the stored scenario has the last word."""
+    if stored.get("fingerprint") == fingerprint(model):
+        return True
+    with contextlib.suppress(InputError):
+        intact = {SCENARIO, *stored.get("inputs", ())} <= _unchanged_inputs(folder, stored)
+        return intact and "pending" not in stored and fingerprint(load(folder / SCENARIO)) == fingerprint(model)
+    return False
 
 
 def _sources(model: Model) -> list[Path]:

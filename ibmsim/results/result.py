@@ -45,6 +45,7 @@ class Result:
     @property
     def model(self) -> Model:
         if self._model is None:
+            self._refuse_if_replaced()
             self._model = load(self._root / SCENARIO, None)
         return self._model
 
@@ -109,6 +110,7 @@ class Result:
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Any]:
         """The times, the values [column, replicate, time], and how many rows each replicate has."""
+        self._refuse_if_replaced()
         keys = ["replicate", "time"] if self.stochastic else ["time"]
         try:
             names, table = series.read(self._root / SERIES)
@@ -149,9 +151,13 @@ class Result:
         return self.manifest.get("snapshots_reached", 0) if replicate == finished else 0
 
     def _arrays(self, replicate: int, prefix: str) -> Arrays:
+        self._refuse_if_replaced()
         found: Arrays = {}
+        checkpoint = self.manifest.get("checkpoint")
         try:
             with open(self._root / SNAPSHOTS, "rb") as file:
+                if checkpoint and file.seek(0, os.SEEK_END) < checkpoint["segments"][0]["whole"]["arrays"]:
+                    raise self._damaged(SNAPSHOTS)
                 for member in archive.members(file, self._offsets[min(replicate, len(self._offsets) - 1)]):
                     owner = int(member.name.partition(b"/")[0]) if b"/" in member.name else -1
                     self._offsets += [member.offset] * (owner + 1 - len(self._offsets))
@@ -165,6 +171,13 @@ class Result:
             if self.status == "complete" or not isinstance(error, FileNotFoundError):
                 raise self._damaged(SNAPSHOTS) from None
         return found
+
+    def _refuse_if_replaced(self) -> None:
+        """Files are read on demand, and by then another run may have been forced into the folder."""
+        now = manifest.read(self._root) or {}
+        if any(now.get(key) != self.manifest[key] for key in ("command", "fingerprint", "replicates")):
+            cause = "these results were replaced, extended or removed before they were read"
+            raise InputError(cause, "Give each run its own `out`, or call `read` again.", str(self.folder))
 
     def _damaged(self, name: str) -> InputError:
         remedy = f"Restore it, or make it again from the {SCENARIO} beside it."

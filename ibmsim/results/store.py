@@ -190,7 +190,8 @@ class Store:
 
     def _segment_at(self, replicate: int) -> Segment:
         index = sum(segment.first <= replicate for segment in self.segments)
-        if self.segments[index - 1].next != replicate:
+        assert self.segments[index - 1].next <= replicate, "a finished replicate was handed over again"
+        if self.segments[index - 1].next < replicate:
             segment = Segment(replicate, replicate)
             self._cut(segment, Mark())
             self.segments.insert(index, segment)
