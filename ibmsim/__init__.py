@@ -13,15 +13,18 @@ _EXPORTS = {
     "compare": "api.compare",
     "convergence": "api.compare",
     "analyze": "api.analyze",
+    "verify": "api.verify",
     "plot": "api.plot",
     "sweep": "api.sweeps",
     "read": "results",
     "Analysis": "analysis.study",
     "Comparison": "analysis.comparison",
     "Convergence": "analysis.convergence",
+    "Genealogy": "results.genealogy",
     "Model": "model",
     "Result": "results",
     "Sweep": "results.sweep",
+    "Verification": "analysis.martingales.verification",
     "IbmsimError": "errors",
     "InputError": "errors",
     "RunError": "errors",
@@ -33,6 +36,7 @@ __all__ = list(_EXPORTS)
 if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.analysis.comparison import Comparison as Comparison
     from ibmsim.analysis.convergence import Convergence as Convergence
+    from ibmsim.analysis.martingales.verification import Verification as Verification
     from ibmsim.analysis.study import Analysis as Analysis
     from ibmsim.api.analyze import analyze as analyze
     from ibmsim.api.compare import compare as compare
@@ -42,6 +46,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.api.runs import run as run
     from ibmsim.api.scenarios import load as load
     from ibmsim.api.sweeps import sweep as sweep
+    from ibmsim.api.verify import verify as verify
     from ibmsim.errors import CappedError as CappedError
     from ibmsim.errors import IbmsimError as IbmsimError
     from ibmsim.errors import InputError as InputError
@@ -50,6 +55,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.model import Model as Model
     from ibmsim.results import Result as Result
     from ibmsim.results import read as read
+    from ibmsim.results.genealogy import Genealogy as Genealogy
     from ibmsim.results.sweep import Sweep as Sweep
 
 

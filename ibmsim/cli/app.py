@@ -28,7 +28,12 @@ COMMANDS = (
     "sweep",
     "compare",
     "analyze",
+    "check",
+    "verify",
     "plot",
+    "examples",
+    "init",
+    "schema",
 )
 _RESUMABLE = ("run", "limit", "compare", "sweep")
 

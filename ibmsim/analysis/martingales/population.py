@@ -1,0 +1,334 @@
+"""The generator of a population model, evaluated in NumPy on many snapshots at once.
+
+Rates are summed over a random sample of each large population, and the law of a child is represented by
+one draw for each parent. Both estimates are unbiased, and their noise is counted in the tests.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ibmsim.analysis.martingales.functions import Frame, Functions
+from ibmsim.analysis.martingales.generator import Measures, Rule, State, Window, events_per_window
+from ibmsim.analysis.martingales.neighbours import Neighbours
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.written import Formula
+from ibmsim.model.population import Birth, PopulationModel, Species
+from ibmsim.model.scaling import at_size
+from ibmsim.simulation import rules
+
+_DIFFERENCE = 1e-4  # the step of numerical derivatives, relative to the frame or to the window
+_DEAREST_SUMS = 50_000  # microseconds for the interactions of one species in one snapshot
+_ARRIVALS = 16  # drawn to represent the law of an immigrant
+
+
+@dataclass(frozen=True)
+class _Crowd:
+    """Individuals of one species from many snapshots."""
+
+    states: Floats
+    owner: Any  # the snapshot of each, in order
+    weight: Floats  # how many individuals each stands for
+    values: dict[str, Any]
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def total(self, amounts: Floats, snapshots: int) -> Floats:
+        """From [function, individual] to [snapshot, function]."""
+        return np.array([np.bincount(self.owner, self.weight * row, snapshots) for row in amounts], float).T
+
+
+class PopulationGenerator:
+    def __init__(self, model: PopulationModel) -> None:
+        self.model = model = at_size(model)
+        self.functions = [Functions(species, model.parameters) for species in model.species]
+        self.neighbours = [
+            [Neighbours(model, index, interaction) for interaction in species.interactions]
+            for index, species in enumerate(model.species)
+        ]
+        self.observables = [label for functions in self.functions for label in functions.labels]
+        ends = np.cumsum([0, *(len(functions.labels) for functions in self.functions)])
+        self._columns = [slice(*ends[i : i + 2]) for i in range(len(model.species))]
+        self._counts = [model.columns.index(f"{species.name}.count") for species in model.species]
+        self.notes = [note for functions in self.functions for note in functions.notes]
+        # Absorption is an event too, but has no rate.
+        self._counts_events = not any(functions.absorbing for functions in self.functions)
+        self.observables += ["events"] * self._counts_events
+        listed = [entry for species in model.species for entry in _rules(species)]
+        self.rules = [rule for rule, _ in listed] + [Rule("")]  # the last is time itself
+        self.timed = [formula.expr for _, formula in listed if "t" in formula.names]
+        self.moves = any(species.dynamics for species in model.species)
+
+    def pace(self, state: State) -> tuple[float, float]:
+        wanted, cost = events_per_window(sum(state.row[i] for i in self._counts)), 60.0
+        for index, functions in enumerate(self.functions):
+            if functions.species.variables:
+                count = state.row[self._counts[index]]
+                focal, sums = self._sample_size(index, state)
+                each = 0.02 * len(functions.labels)
+                looks = 4 + 2 * len(functions.species.births) + 4 * len(functions.moving)
+                cost += 60 + 2 * sums + each * (3 * count + looks * focal)
+                if focal < count:
+                    wanted = min(wanted, focal * sum(state.row[i] for i in self._counts) / count)
+        return wanted, cost
+
+    def measure(self, windows: Sequence[Window], rng: np.random.Generator) -> Measures:
+        starts, probes, ends = zip(*windows, strict=True)
+        lengths = np.array([window.end.time - window.start.time for window in windows])
+        indices = range(len(self.functions))
+        early = [self._sample(index, starts, rng) for index in indices]
+        frames = [self._frame(index, early[index], lengths) for index in indices]
+        values = np.zeros((3, len(windows), len(self.observables)))
+        for found, states in zip(values, (starts, probes, ends), strict=True):
+            for index in indices:
+                crowd = self._sample(index, states)
+                found[:, self._columns[index]] = crowd.total(self._f(index, crowd, frames), len(windows))
+            if self._counts_events:
+                found[:, -1] = [state.events for state in states]
+        slope = self._terms(starts, early, frames, lengths, rng)[0][:, [rule.summed for rule in self.rules]]
+        probed = [self._sample(index, probes, rng) for index in indices]
+        return Measures(values, slope.sum(axis=1), self._terms(probes, probed, frames, lengths, rng))
+
+    def wrong_columns(self, state: State) -> list[str]:
+        recorded, unit = (
+            dict(zip(self.model.columns, state.row, strict=True)),
+            self.model.K * self.model.volume,
+        )
+        wrong = []
+        for index, species in enumerate(self.model.species):
+            crowd = self._sample(index, [state])
+            count, values = crowd.weight.sum(), crowd.values
+            due = {"count": (count, 0.0), "density": (count / unit, 0.0)}  # each with its size
+            for name, column in zip(species.variable_names, crowd.states.T, strict=True):
+                mean, sd = (column.mean(), column.std()) if count else (np.nan, np.nan)
+                due |= {f"{name}.mean": (mean, sd), f"{name}.sd": (sd, abs(mean))}
+            wanted = {name for formula in species.observe.values() for name in formula.names}
+            for near in self.neighbours[index]:
+                others = self._individuals(near.interaction.source, state)
+                if near.interaction.name in wanted and near.cost(len(crowd), others) < _DEAREST_SUMS:
+                    values[near.interaction.name] = self._sums(index, near, [state], [np.arange(len(crowd))])
+            for name, formula in species.observe.items():
+                if formula.names <= values.keys():
+                    parts = crowd.weight * evaluate(formula.expr, values) / unit
+                    due[name] = (parts.sum(), np.abs(parts).sum())
+            for name, (value, size) in due.items():
+                column_name = f"{species.name}.{name}"
+                margin = 1e-6 * np.nan_to_num(size)
+                if not np.isclose(recorded[column_name], value, rtol=1e-6, atol=margin, equal_nan=True):
+                    wrong.append(column_name)
+        return wrong
+
+    def _individuals(self, index: int, state: State) -> Floats:
+        species = self.model.species[index]
+        if not species.variables:
+            return np.empty((int(state.row[self._counts[index]]), 0))
+        return np.array([state.snapshot[f"{species.name}.{name}"] for name in species.variable_names]).T
+
+    def _sample_size(self, index: int, state: State) -> tuple[int, float]:
+        """How many individuals to look at, and what their interactions cost."""
+        count = int(state.row[self._counts[index]])
+        size = min(count, int(2 * events_per_window(count)) + 20)
+        cost = sum(
+            near.cost(size, self._individuals(near.interaction.source, state))
+            for near in self.neighbours[index]
+            if not near.constant
+        )
+        if cost > _DEAREST_SUMS:
+            fewer = min(size, max(100, int(size * _DEAREST_SUMS / cost)))
+            size, cost = fewer, cost * fewer / max(size, 1)
+        return size, cost
+
+    def _sample(self, index: int, states: Sequence[State], rng: np.random.Generator | None = None) -> _Crowd:
+        """With `rng`, some individuals and their interactions. Without, all and no interactions."""
+        species = self.model.species[index]
+        counts = np.array([state.row[self._counts[index]] for state in states])
+        chosen: list[Any]
+        if species.variables:
+            everyone = [self._individuals(index, state) for state in states]
+            if rng:
+                sizes = [self._sample_size(index, state)[0] for state in states]
+                chosen = [
+                    rng.choice(len(them), size, replace=False, shuffle=False)
+                    if size < len(them)
+                    else np.arange(size)
+                    for them, size in zip(everyone, sizes, strict=True)
+                ]
+                everyone = [them[some] for them, some in zip(everyone, chosen, strict=True)]
+            looked = np.array([len(them) for them in everyone])
+            rows, owner = np.concatenate(everyone), np.repeat(np.arange(len(states)), looked)
+            weight = (counts / np.maximum(looked, 1))[owner] if rng else np.ones(len(rows))
+        else:  # one stands for all
+            owner = np.flatnonzero(counts)
+            rows, weight, chosen = (
+                np.empty((len(owner), 0)),
+                counts[owner],
+                [np.arange(int(c > 0)) for c in counts],
+            )
+        times = np.array([state.time for state in states])
+        values = {**self.model.parameters, "t": times[owner], **rules.named(species, rows)}
+        for near in self.neighbours[index] if rng else ():
+            values[near.interaction.name] = self._sums(index, near, states, chosen)
+        return _Crowd(rows, owner, weight, values)
+
+    def _sums(self, index: int, near: Neighbours, states: Sequence[State], chosen: list[Any]) -> Floats:
+        source = near.interaction.source
+        if near.constant:
+            counts = np.array([state.row[self._counts[source]] for state in states])
+            return np.repeat(near.of_counts(counts), [len(some) for some in chosen])
+        return np.concatenate(
+            [
+                near.sums(self._individuals(index, state), some, self._individuals(source, state))
+                for state, some in zip(states, chosen, strict=True)
+            ]
+        )
+
+    def _frame(self, index: int, crowd: _Crowd, lengths: Floats) -> Frame:
+        species, size = self.model.species[index], len(lengths)
+        counts = np.maximum(np.bincount(crowd.owner, minlength=size), 1)
+
+        def mean(x: Any) -> Floats:
+            return np.bincount(crowd.owner, np.ones(len(crowd)) * x, size) / counts
+
+        centre, scale = np.empty((2, size, len(species.variables)))
+        for i, variable in enumerate(species.variables):
+            centre[:, i] = mean(crowd.states[:, i])
+            spread = np.sqrt(mean((crowd.states[:, i] - centre[crowd.owner, i]) ** 2))
+            extent = variable.length if variable.length < np.inf else np.abs(centre[:, i])
+            least = 1e-6 * extent
+            if dynamics := species.dynamics.get(variable.name):
+                # Nobody should cross a feature of f much faster than the window lasts.
+                drift, noise = (mean(_coefficient(f, crowd) ** 2) for f in (dynamics.drift, dynamics.noise))
+                least = np.maximum(0.02 * extent, 2 * (np.sqrt(drift) * lengths + np.sqrt(noise * lengths)))
+            scale[:, i] = np.maximum(spread, least)
+        return Frame(centre, np.where(scale > 0, scale, 1.0))
+
+    def _f(self, index: int, crowd: _Crowd, frames: list[Frame], states: Floats | None = None) -> Floats:
+        """The functions of a species, for the crowd or for states that take its members' places."""
+        states = crowd.states if states is None else states
+        return self.functions[index](states, frames[index][crowd.owner], crowd.values["t"])
+
+    def _terms(
+        self,
+        states: Sequence[State],
+        crowds: list[_Crowd],
+        frames: list[Frame],
+        lengths: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        size = len(states)
+        terms = np.zeros((3, size, len(self.rules), len(self.observables)))
+        places = iter(range(len(self.rules)))
+
+        def add(crowd: _Crowd, index: int, moments: Sequence[Floats], rate: Floats | None = None) -> None:
+            place = next(places)
+            for found, moment in zip(terms, moments, strict=False):
+                found[:, place, self._columns[index]] = crowd.total(moment, size)
+            if rate is not None and self._counts_events:
+                terms[:, :, place, -1] = crowd.total(rate[None], size).T
+
+        for index, (species, crowd) in enumerate(zip(self.model.species, crowds, strict=True)):
+            own = self._f(index, crowd, frames)
+            for birth in species.births:
+                for moments, rate in self._births(birth, crowd, frames, rng):
+                    add(crowd, birth.species, moments, rate)
+            if species.death:
+                rate = rules.rate(species.death, crowd.values, len(crowd))
+                add(crowd, index, _moments(rate, -own), rate)
+            for source in species.immigration:
+                owner = np.repeat(np.arange(size), _ARRIVALS if species.variables else 1)
+                values = {**self.model.parameters, "t": np.array([state.time for state in states])[owner]}
+                drawn = rules.newcomers(species, source.state, values, len(owner), rng)
+                weight = np.full(len(owner), self.model.K * self.model.volume * size / len(owner))
+                arrivals = _Crowd(drawn, owner, weight, values)
+                rate = rules.rate(source.rate, values, len(owner)) * rules.inside(species, drawn)
+                add(arrivals, index, _moments(rate, self._f(index, arrivals, frames)), rate)
+            for name, dynamics in species.dynamics.items():
+                shift, i = np.zeros_like(crowd.states), species.variable_names.index(name)
+                shift[:, i] = step = _DIFFERENCE * frames[index].scale[crowd.owner, i]
+                above, below = (
+                    self._f(index, crowd, frames, crowd.states + sign * shift) for sign in (1, -1)
+                )
+                slope = (above - below) / (2 * step)
+                if dynamics.drift:
+                    add(crowd, index, [_coefficient(dynamics.drift, crowd) * slope])
+                if dynamics.noise:
+                    variance = _coefficient(dynamics.noise, crowd) ** 2
+                    add(
+                        crowd,
+                        index,
+                        [variance * (above - 2 * own + below) / (2 * step**2), variance * slope**2],
+                    )
+            if self.functions[index].timed:
+                time, step = crowd.values["t"], _DIFFERENCE * lengths[crowd.owner]
+                later, sooner = np.minimum(time + step, self.model.end), np.maximum(time - step, 0)
+                frame = frames[index][crowd.owner]
+                above, below = (self.functions[index](crowd.states, frame, t) for t in (later, sooner))
+                change = (above - below) / np.maximum(later - sooner, 1e-300)
+                terms[0, :, -1, self._columns[index]] = crowd.total(change, size)
+        return terms
+
+    def _births(
+        self, birth: Birth, crowd: _Crowd, frames: list[Frame], rng: np.random.Generator
+    ) -> Iterator[tuple[list[Floats], Floats]]:
+        """The moments and the rate of these births, then what mutation changes in them."""
+        rate = rules.rate(birth.rate, crowd.values, len(crowd))
+        # The laws of a child need not be defined for those who have none.
+        fertile = np.flatnonzero(rate)
+        parents = {name: v[fertile] if np.ndim(v) else v for name, v in crowd.values.items()}
+        frame, species = frames[birth.species][crowd.owner[fertile]], self.model.species[birth.species]
+
+        def outcome(rows: Any, states: Floats, chance: Floats) -> Floats:
+            """The three moments, and the rate in the shape of a fourth, for each of the crowd."""
+            f = self.functions[birth.species](states, frame[rows], parents["t"][rows])
+            found, taken = np.zeros((4, len(f), len(crowd))), rate[fertile[rows]] * chance
+            found[:3, :, fertile[rows]], found[3, :, fertile[rows]] = _moments(taken, f), taken[:, None]
+            return found
+
+        plain, kept = rules.children(self.model, birth, parents, len(fertile), rng)
+        found = outcome(np.arange(len(fertile)), plain, kept)
+        if not birth.mutation:
+            yield list(found[:3]), found[3, 0]
+            return
+        chance = rules.rate(birth.mutation.probability, parents, len(fertile)) * kept
+        rows = np.flatnonzero(chance)
+        some = {name: v[rows] if np.ndim(v) else v for name, v in parents.items()}
+        changed = rules.mutants(species, birth.mutation, some, plain[rows], rng)
+        change = outcome(rows, changed, chance[rows] * rules.inside(species, changed))
+        change[:, :, fertile] -= found[:, :, fertile] * chance
+        for part in (found + change, change):
+            yield list(part[:3]), part[3, 0]
+
+
+def _moments(rate: Floats, jump: Floats) -> list[Floats]:
+    jump = np.where(rate > 0, jump, 0.0)
+    square = jump * jump
+    return [rate * jump, rate * square, rate * square * square]
+
+
+def _coefficient(formula: Formula | None, crowd: _Crowd) -> Any:
+    return evaluate(formula.expr, crowd.values) if formula else 0.0
+
+
+def _rules(species: Species) -> Iterator[tuple[Rule, Formula]]:
+    """In the order in which `_terms` adds them."""
+
+    def numbered(key: str, index: int, entries: Sequence[object]) -> str:
+        return f"{species.name}.{key}" + (f".{index}" if len(entries) > 1 else "")
+
+    for i, birth in enumerate(species.births):
+        name = numbered("birth", i, species.births)
+        yield Rule(f"{name}.rate"), birth.rate
+        if birth.mutation:
+            yield Rule(f"{name}.mutation.probability", summed=False), birth.mutation.probability
+    if species.death:
+        yield Rule(f"{species.name}.death"), species.death
+    for i, source in enumerate(species.immigration):
+        yield Rule(f"{numbered('immigration', i, species.immigration)}.rate"), source.rate
+    for name, dynamics in species.dynamics.items():
+        if dynamics.drift:
+            yield Rule(f"{species.name}.dynamics.{name}.drift"), dynamics.drift
+        if dynamics.noise:
+            yield Rule(f"{species.name}.dynamics.{name}.noise", power=2), dynamics.noise

@@ -1,0 +1,148 @@
+"""The ancestry of the living, as arrays, as a table and as Newick."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.model.population import PopulationModel
+from ibmsim.process import Arrays
+
+TABLE, TREES = "genealogy.csv", "genealogy.nwk"
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Genealogy:
+    """The individuals alive at the end of one replicate, and their ancestors. Parents precede children."""
+
+    id: Ints
+    parent: Ints  # an id; -1 for founders and immigrants
+    species: NDArray[np.str_]
+    birth: Floats
+    death: Floats  # NaN for the living
+    state: dict[str, Floats]  # by variable, at birth; NaN where the species lacks it
+    end: float
+
+    @classmethod
+    def of(cls, model: PopulationModel, records: Arrays) -> Genealogy:
+        ids, parent, kind, birth, death, packed = (
+            records[f"genealogy.{key}"] for key in ("id", "parent", "species", "birth", "death", "state")
+        )
+        state = {name: np.full(len(ids), np.nan) for name in _variables(model)}
+        for index, species in enumerate(model.species):
+            for column, name in enumerate(species.variable_names):
+                state[name][kind == index] = packed[kind == index, column]
+        names = np.array([species.name for species in model.species])
+        return cls(ids, parent, names[kind], birth, death, state, model.end)
+
+    def __len__(self) -> int:
+        return len(self.id)
+
+    @property
+    def alive(self) -> NDArray[np.bool_]:
+        return np.isnan(self.death)
+
+    @cached_property
+    def parent_row(self) -> Ints:
+        """Where each parent stands in these arrays, or -1."""
+        order = np.argsort(self.id)
+        return np.where(self.parent < 0, -1, order[np.searchsorted(self.id, self.parent, sorter=order)])
+
+    def newick(self) -> str:
+        """The tree of the living, labelled by id, or "" if there are none.
+
+        Branch lengths are times, and each fork is a birth. Lines that descend from different founders or
+        immigrants meet in a root at time 0.
+        """
+        times, forks, roots = self._tree()
+        if not roots:
+            return ""
+        ids, pieces = self.id.tolist(), []
+        # A stack of text and of (node, time of the node above), since lineages are too deep for recursion.
+        stack: list[Any] = [(roots[0], 0.0)] if len(roots) == 1 else _bracketed(roots, 0.0, "")
+        while stack:
+            item = stack.pop()
+            if isinstance(item, str):
+                pieces.append(item)
+                continue
+            node, above = item
+            length = f":{times[node] - above!r}"
+            if node < len(ids):
+                pieces.append(f"{ids[node]}{length}")
+            else:
+                stack += _bracketed(forks[node - len(ids)], times[node], length)
+        return "".join(pieces) + ";"
+
+    def _tree(self) -> tuple[list[float], list[tuple[int, int]], list[int]]:
+        """The time of each node, the two nodes below each fork, and the topmost nodes.
+
+        Node i is the tip of the individual in row i, and forks are numbered on from there.
+        """
+        times, births, parents = [self.end] * len(self), self.birth.tolist(), self.parent_row.tolist()
+        top = np.where(self.alive, np.arange(len(self)), -1).tolist()  # of each life, going back in time
+        forks: list[tuple[int, int]] = []
+        roots = []
+        for child in np.argsort(self.birth, kind="stable")[::-1].tolist():
+            parent = parents[child]
+            if top[child] < 0:
+                continue
+            if parent < 0:
+                roots.append(top[child])
+            elif top[parent] < 0:
+                top[parent] = top[child]
+            else:
+                forks.append((top[parent], top[child]))
+                top[parent] = len(times)
+                times.append(births[child])
+        return times, forks, roots[::-1]
+
+
+def export(model: PopulationModel, replicates: Iterable[Genealogy], folder: Path) -> None:
+    """Write the table of all replicates, and a line of Newick for each that has survivors."""
+    with (
+        open(folder / TABLE, "w", encoding="utf-8", newline="") as table_file,
+        open(folder / TREES, "w", encoding="utf-8", newline="") as trees,
+    ):
+        table = csv.writer(table_file, lineterminator="\n")
+        heads = ["replicate", "id", "parent", "species", "birth", "death"]
+        table.writerow([*heads, *(f"state.{name}" for name in _variables(model))])
+        for replicate, genealogy in enumerate(replicates):
+            table.writerows(_rows(replicate, genealogy))
+            if tree := genealogy.newick():
+                trees.write(f"[replicate {replicate}] [&R] {tree}\n")
+
+
+def _rows(replicate: int, genealogy: Genealogy) -> Iterator[tuple[Any, ...]]:
+    def blanked(column: NDArray[Any], missing: NDArray[np.bool_]) -> list[Any]:
+        cells = column.astype(object)
+        cells[missing] = ""
+        return list(cells)
+
+    numbers = (genealogy.birth, genealogy.death, *genealogy.state.values())
+    return zip(
+        [replicate] * len(genealogy),
+        genealogy.id.tolist(),
+        blanked(genealogy.parent, genealogy.parent < 0),
+        genealogy.species.tolist(),
+        *(blanked(column, np.isnan(column)) for column in numbers),
+        strict=True,
+    )
+
+
+def _variables(model: PopulationModel) -> list[str]:
+    return list(dict.fromkeys(name for species in model.species for name in species.variable_names))
+
+
+def _bracketed(nodes: Iterable[int], time: float, suffix: str) -> list[Any]:
+    """In the order of a stack: last to write first."""
+    items: list[Any] = [piece for node in nodes for piece in (",", (node, time))]
+    return [")" + suffix, *items[:0:-1], "("]
