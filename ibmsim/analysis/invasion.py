@@ -25,6 +25,7 @@ class Section:
     held: dict[str, float]
     values: Floats
     density: Floats  # of the resident: 0 where it dies out, NaN where it has no stable equilibrium
+    masses: Floats  # of every species, a row for each resident
     gradient: Floats
     fitness: Floats  # [mutant, resident]; NaN where there is no resident
     landscapes: dict[float, Floats] = field(default_factory=dict)  # fitness, for a few chosen residents
@@ -77,7 +78,7 @@ class _Study:
             if mass[residents.evolving].all() and not rough:
                 resident["gradient"] = dict(zip(labels, residents.gradient(self.start).tolist(), strict=True))
         sections = [self._section(i, self.start, self.box[i]) for i in range(len(self.traits))]
-        if not any((section.density > 0).any() for section in sections) and residents.unsettled:
+        if residents.unsettled and all((section.density > 0).sum() < 3 for section in sections):
             reason = residents.unsettled[0]
             raise InputError(
                 f"invasion fitness needs a resident at equilibrium, but {reason.cause}", reason.remedy
@@ -125,18 +126,18 @@ class _Study:
         residents, trait = self.residents, self.traits[index]
         values = np.linspace(span[0], span[1], POINTS)
         density, gradient = np.full((2, POINTS), np.nan)
-        fitness = np.full((POINTS, POINTS), np.nan)
+        fitness, masses = np.full((POINTS, POINTS), np.nan), np.zeros((POINTS, len(self.model.species)))
         mutants = _along(residents.community(centre), trait, values)
         middle = int(np.abs(values - centre[index]).argmin())
         # Outwards from the centre, so that each equilibrium continues its neighbour's.
         for sweep in (range(middle, POINTS), range(middle - 1, -1, -1)):
-            residents.guess = None
+            residents.forget()
             for i in sweep:
                 community, mass = residents.equilibrium(np.r_[centre[:index], values[i], centre[index + 1 :]])
                 density[i] = np.nan if mass is None else mass[trait.species]
                 if mass is not None and density[i] > 0:
                     fitness[:, i] = community.fitness(trait.species, mass, mutants)
-                    fitness[i, i] = 0
+                    fitness[i, i], masses[i] = 0, mass
                     gradient[i] = community.selection(trait.species, mass, mutants[i : i + 1])[0, trait.axis]
                     fault = community.fault(
                         trait.species, community.values(trait.species, mass, mutants), POINTS
@@ -144,12 +145,12 @@ class _Study:
                     if fault and not any(note.startswith("A simulation") for note in self.notes):
                         self.notes.append(f"A simulation could stop: {fault[1].cause}.")
         held = {t.label: float(x) for t, x in zip(self.traits, centre, strict=True) if t is not trait}
-        return Section(trait.label, held, values, density, gradient, fitness)
+        return Section(trait.label, held, values, density, masses, gradient, fitness)
 
     def _add_landscapes(self, index: int, section: Section, strategies: list[Floats]) -> None:
         trait, held = self.traits[index], list(section.held.values())
         for strategy in [s for s in strategies if np.allclose(np.delete(s, index), held)][:6]:
-            self.residents.guess = None
+            self.residents.forget()
             community, mass = self.residents.equilibrium(strategy)
             if mass is not None and mass[trait.species] > 0:
                 mutants = _along(community, trait, section.values)
@@ -163,7 +164,7 @@ class _Study:
             )
             return []
         if len(sections) == 1:
-            return roots_on_line(self.residents, sections[0].values, sections[0].gradient)
+            return roots_on_line(self.residents, sections[0].values, sections[0].gradient, sections[0].masses)
         self.notes.append("The singular strategies were found from many starting points, which may miss one.")
         return roots_in_box(self.residents, self.box)
 

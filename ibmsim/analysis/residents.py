@@ -49,6 +49,7 @@ class Residents:
         self.evolving = sorted({trait.species for trait in self.traits})
         self.unsettled: list[RunError] = []  # why some residents have no equilibrium
         self.guess: Floats | None = None  # the last equilibrium found
+        self._bereft: Floats | None = None  # the last one that lacked an evolving species
 
     def community(self, strategy: Floats) -> Community:
         traits = [rows.copy() for rows in self.base.traits]
@@ -56,10 +57,17 @@ class Residents:
             traits[trait.species][0, trait.axis] = value
         return Community(self.rules, traits)
 
+    def forget(self) -> None:
+        """Let the next equilibrium be the one reached from the initial masses."""
+        self.guess = self._bereft = None
+
     def equilibrium(self, strategy: Floats) -> tuple[Community, Floats | None]:
-        """The stable equilibrium that continues the last one, else the one reached from the initial masses."""
+        """The stable equilibrium that continues the last one, else that reached from the initial masses."""
         community = self.community(strategy)
         mass = self._continued(community, self.initial_mass if self.guess is None else self.guess)
+        if mass is None and self._bereft is not None and np.count_nonzero(self.initial_mass) > 1:
+            # Settling takes long, and where a species dies out it usually does so next door too.
+            mass = self._continued(community, self._bereft)
         if mass is None and len(self.unsettled) < _PATIENCE:
             try:
                 mass = settle(community, self.initial_mass, budget=3000)
@@ -69,6 +77,8 @@ class Residents:
                 return community, None
         if mass is not None and mass[self.evolving].all():
             self.guess = mass
+        elif mass is not None:
+            self._bereft = mass
         return community, mass
 
     def gradient(self, strategy: Floats) -> Floats:

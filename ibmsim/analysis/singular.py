@@ -34,7 +34,7 @@ class Strategy:
     jacobian: list[list[float]]  # of the selection gradient, in the resident's traits
 
 
-def roots_on_line(residents: Residents, values: Floats, gradient: Floats) -> list[Floats]:
+def roots_on_line(residents: Residents, values: Floats, gradient: Floats, masses: Floats) -> list[Floats]:
     from scipy.optimize import brentq
 
     def slope(value: float) -> float:
@@ -45,7 +45,8 @@ def roots_on_line(residents: Residents, values: Floats, gradient: Floats) -> lis
         if signs[i] == 0 and 0 not in np.delete(signs, i)[max(i - 1, 0) : i + 1]:
             roots.append(values[i])
         elif i and signs[i - 1] * signs[i] < 0:
-            residents.guess = None
+            # Both ends must lie on the branch of equilibria that the sweep followed.
+            residents.guess = masses[i]
             try:
                 root = brentq(slope, values[i - 1], values[i], xtol=1e-13 * np.ptp(values))
             except ValueError:

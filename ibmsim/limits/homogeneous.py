@@ -1,6 +1,7 @@
 """Models whose rules are the same at every point of a torus, and integrals of their kernels over it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def integral(kernel: Callable[[Floats], Floats], within: float, lengths: Sequenc
     with np.errstate(all="ignore"):
         return sum(
             quad(shell, low, high, epsabs=0, epsrel=1e-9, full_output=True)[0]
-            for low, high in zip(edges, edges[1:], strict=False)
+            for low, high in pairwise(edges)
         )
 
 

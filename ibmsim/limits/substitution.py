@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from time import perf_counter
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from ibmsim.process import Arrays
 __all__ = ["equation", "prepare", "refusal"]
 
 _BATCHES = (64, 8192)  # mutants tried at once: at first, and at most while none succeeds
-_WORK = 20  # batches in one call of `advance`
+_SECONDS = 0.1  # of work in one call of `advance`
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,10 @@ class Sequence:
         self._random = np.zeros(0, np.uint64)  # before the pending batch, which a resumed path draws again
 
     def advance(self, times: Floats, rows: Floats) -> int:
-        filled = int(times[0] == 0)
+        filled, deadline = int(times[0] == 0), perf_counter() + _SECONDS
         rows[:filled] = self.process.first_row
         with np.errstate(all="ignore"):
-            for _ in range(_WORK):
+            while perf_counter() < deadline:
                 pending = self._pending = self._pending or self._draw()
                 filled = self._record(times, rows, filled, int(np.searchsorted(times, pending.time)))
                 if filled == len(times):

@@ -1,12 +1,15 @@
 """The equilibria of a community: the one near a guess, and the one that its dynamics lead to."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.adaptive.community import Community
+
+Equation = Callable[[Floats, float], Floats]
 
 NEUTRAL = 1e-10  # a growth rate below this share of the turnover counts as zero
 _RARE = 1e-9  # a declining strain below this share of its largest mass so far is on its way out
@@ -78,17 +81,10 @@ def _seeded(community: Community, mass: Floats) -> Floats:
 def _settle(community: Community, mass: Floats, budget: int) -> Floats:
     from scipy.integrate import odeint
 
-    def growth(logs: Floats, _time: float = 0.0) -> Floats:
-        # Inflow needs ratios of masses, so those that vanish together must not underflow.
-        masses = np.exp(np.clip(logs, -600, 300))
-        rates, inflow = community.terms(masses)
-        return rates + inflow / masses if community.has_inflow else rates
-
-    def jacobian(logs: Floats, _time: float) -> Floats:
-        masses = np.exp(np.clip(logs, -600, 300))
-        return community.per_capita(masses)[1] * masses
-
     community.check(mass)
+    if community.size == 1 and (found := _slide(community, mass)) is not None:
+        return found
+    growth, jacobian = _in_logarithms(community)
     logs, peak = np.log(mass), mass
     ceiling = np.log(_HUGE * max(mass.max(), 1))
     span = 10 / community.turnover(mass)
@@ -105,13 +101,44 @@ def _settle(community: Community, mass: Floats, budget: int) -> Floats:
             break
         mass = np.exp(logs)
         peak = np.maximum(peak, mass)
-        if (found := _arrival(community, mass, growth(logs), peak)) is not None:
+        if (found := _arrival(community, mass, growth(logs, 0), peak)) is not None:
             return found
         span *= 4
     raise Unsettled(
         "the densities do not settle at an equilibrium; they may cycle",
         "`--method density`, in the regime `large-population`, follows them.",
     )
+
+
+def _slide(community: Community, mass: Floats) -> Floats | None:
+    """One strain moves one way, to the first zero of its growth."""
+    from scipy.optimize import brentq
+
+    direction = np.sign(community.change(mass)[0])
+    masses = mass * np.exp(0.02 * direction * np.arange(3500))
+    onward = direction * community.change(masses[:, None])[:, 0]
+    stop = int(np.argmin(onward > 0))
+    if stop and onward[stop] < 0:
+        ends = masses[stop - 1 : stop + 1]
+        return np.array([brentq(lambda m: community.change(np.array([m]))[0], *ends, xtol=1e-15 * ends[0])])
+    return np.zeros(1) if direction < 0 and (onward > 0).all() else None
+
+
+def _in_logarithms(community: Community) -> tuple[Equation, Equation]:
+    """The rate of change of the logarithms of the masses, and its Jacobian."""
+
+    def masses(logs: Floats) -> Floats:
+        # Inflow needs ratios of masses, so those that vanish together must not underflow.
+        return np.exp(np.minimum(np.maximum(logs, -600), 300))
+
+    def growth(logs: Floats, _time: float) -> Floats:
+        rates, inflow = community.terms(mass := masses(logs))
+        return rates + inflow / mass
+
+    if all(rules.affine for rules in community.rules) and not community.has_inflow:
+        alone, _, slopes, _ = community.terms(np.zeros(community.size), slopes=True)
+        return lambda logs, _: alone + slopes @ masses(logs), lambda logs, _: slopes * masses(logs)
+    return growth, lambda logs, _: community.per_capita(masses(logs))[1] * masses(logs)
 
 
 def _arrival(community: Community, mass: Floats, growth: Floats, peak: Floats) -> Floats | None:

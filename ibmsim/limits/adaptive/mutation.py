@@ -65,7 +65,7 @@ class Mutations:
         return variances
 
     def response(self, values: Values, traits: Floats, selection: Floats) -> Floats:
-        """The mean of h·max(h·selection, 0) over steps h, for each parent: ½ Σ selection if h is symmetric."""
+        """The mean of h max(h·selection, 0) over each parent's steps h: ½ Σ selection, if symmetric."""
         response = self.variances(values, len(traits)) * selection / 2
         arguments = {axis: self._evaluate(axis, values) for axis in self._laws}
         if all(self._is_symmetric(axis, arguments[axis], traits) for axis in self._laws):

@@ -19,7 +19,7 @@ _SAMPLES = {1: 32, 2: 8, 3: 4}  # of a kernel, along each side of a cell
 
 
 class Lattice:
-    """Cell 0 is centred on displacement 0. `window` may be shorter than the torus, where pairs decorrelate."""
+    """Cell 0 is centred on displacement 0. `window` may be shorter than the torus."""
 
     def __init__(self, model: PopulationModel, window: Sequence[float], shape: Sequence[int]) -> None:
         self.model, self.window, self.shape = model, np.array(window), tuple(shape)

@@ -27,7 +27,7 @@ def _species_refusal(model: PopulationModel, species: Species) -> str | None:
     interactions = frozenset(interaction.name for interaction in species.interactions)
     for rate in filter(None, [species.death, *(birth.rate for birth in species.births)]):
         if not is_affine(fold(rate.expr, model.parameters), interactions):
-            return f"the rate `{rate.text}` is not linear in its interactions, so pairs do not determine its mean"
+            return f"the rate `{rate.text}` is not linear in its interactions, so pairs cannot give its mean"
     moves: list = [f for dynamics in species.dynamics.values() for f in (dynamics.drift, dynamics.noise)]
     for birth in species.births:
         moves += [birth.dispersal, *birth.offspring.values()]
