@@ -136,7 +136,9 @@ class _Parser:
             raise InputError(f"the arguments of {name} have no names", "Give them in order; compare with ==.")
         values, written = [value for _, value in given], self.text[start : self.ahead.start]
         if name in ("min", "max") and len(values) > 2:
-            if ", " in written and (doubt := re.search(r"(?<![\w.])[0-9]+,[0-9]+", written)):
+            # With a decimal comma, max(0, 0,5*x) would pass for three arguments.
+            odd = ", " in written or sum(isinstance(value, Number) for value in values) > 1
+            if odd and (doubt := re.search(r"(?<![\w.])[0-9]+,[0-9]+", written)):
                 raise InputError(
                     f"{quote(doubt.group())} in {quote(self.text)} may be one number or two",
                     f"{_DECIMAL_POINT} Between two arguments, put a space after the comma.",
@@ -144,8 +146,7 @@ class _Parser:
             return reduce(lambda a, b: Call(name, (a, b)), values)
         if len(values) != FUNCTIONS[name]:
             raise InputError(
-                f"{name} takes {FUNCTIONS[name]} argument{'s' * (FUNCTIONS[name] > 1)}, "
-                f"not {len(values)}, in {quote(self.text)}",
+                _miscount(name, FUNCTIONS[name], len(values), self.text),
                 _DECIMAL_POINT if re.search("[0-9],[0-9]", written) else "Check its commas and brackets.",
             )
         return Call(name, tuple(values))
@@ -193,7 +194,7 @@ def _bind(law: str, given: list[tuple[str, Expr]], text: str) -> tuple[Expr, ...
     usage = f"Write {law}({', '.join(wanted)})."
     if len(given) != len(wanted):
         raise InputError(
-            f"{law} takes {len(wanted)} argument{'s' * (len(wanted) > 1)}, not {len(given)}, in {quote(text)}",
+            _miscount(law, len(wanted), len(given), text),
             f"{usage} {_DECIMAL_POINT}" if re.search("[0-9],[0-9]", text) else usage,
         )
     bound: dict[str, Expr] = {}
@@ -204,6 +205,10 @@ def _bind(law: str, given: list[tuple[str, Expr]], text: str) -> tuple[Expr, ...
             raise InputError(f"{quote(text)} gives `{label or position}` twice", usage)
         bound[label or position] = value
     return tuple(bound[label] for label in wanted)
+
+
+def _miscount(name: str, wanted: int, given: int, text: str) -> str:
+    return f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {given}, in {quote(text)}"
 
 
 def _misplaced_law(law: str, text: str) -> InputError:

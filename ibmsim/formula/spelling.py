@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 # Signs that look the same on screen and come from different keyboards.
 _TWINS = str.maketrans({"\u00b5": "\u03bc", "\u2206": "\u0394"})
+_TWINS |= {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width ASCII
 
 
 def canonical(text: str) -> str:

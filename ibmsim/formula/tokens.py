@@ -79,6 +79,8 @@ def tokenize(text: str) -> list[Token]:
             remedy = _STRAYS.get(word, "Formulas hold numbers, names, functions and + - * / ^ < > ==.")
             raise InputError(f"{quote(word)} cannot stand in the formula {quote(text)}", remedy)
         if kind == "raised":
+            if text[match.end() :].lstrip().startswith(("^", "**")):
+                raise InputError(f"two powers follow each other in {quote(text)}", "Bracket one of them.")
             tokens += [Token("sign", "^", start), _number(word.translate(_LOWERED), start)]
         elif kind == "number":
             tokens.append(_number(word, start))

@@ -44,6 +44,7 @@ class BaseModel:
     limit: LimitSettings
     scenario: Scenario  # as written, overrides applied
     notes: tuple[str, ...] = ()  # what the user should be told about the input, a sentence each
+    unused: tuple[str, ...] = ()  # parameters that no formula mentions
 
     @property
     def end(self) -> float:

@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -86,10 +87,16 @@ class Binder:
             raise self.error(
                 keys,
                 f"{quote(name)} cannot be a name in formulas",
-                f"Use up to {MAX_NAME} letters, digits and _, starting with a letter; not `and`, `or`, `not`.",
+                f"Use up to {MAX_NAME} letters, digits and _, a letter first; not `and`, `or` or `not`.",
             )
         if meaning := self.taken.get(name) or (taken or {}).get(name):
             raise self.error(keys, f"the name {quote(name)} is already {meaning}", "Choose another name.")
+
+    def check_label(self, name: str, keys: Keys) -> None:
+        """Species and observables name columns, whose parts are joined by dots."""
+        if not re.fullmatch(r"[^\W\d]([\w -]*\w)?", name) or len(name) > MAX_NAME:
+            remedy = f"Use up to {MAX_NAME} letters, digits, spaces, - and _, starting with a letter."
+            raise self.error(keys, f"{quote(name)} cannot name a column of the results", remedy)
 
     @contextmanager
     def placed(self, keys: Keys) -> Iterator[None]:

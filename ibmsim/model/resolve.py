@@ -10,7 +10,9 @@ from ibmsim.model import resolve_population, resolve_predator_prey
 from ibmsim.model.binding import Binder
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.model.settings import shortened
 from ibmsim.scenario import schema
+from ibmsim.scenario.cells import is_number
 from ibmsim.scenario.overrides import apply_overrides
 from ibmsim.scenario.store import dump
 from ibmsim.scenario.validate import validate
@@ -18,7 +20,9 @@ from ibmsim.scenario.written import Scenario
 
 
 def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel | PredatorPreyModel:
-    scenario = replace(apply_overrides(original, overrides), censuses=dict(original.censuses))
+    scenario = replace(
+        apply_overrides(original, overrides), censuses=dict(original.censuses), read=dict(original.read)
+    )
     written = validate(scenario)
     population = isinstance(written, schema.Population)
     binder = Binder(scenario, (resolve_population if population else resolve_predator_prey).RESERVED)
@@ -31,21 +35,26 @@ def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel
     # An override may add a parameter, but one that nothing uses is a misspelling of another.
     before = original.tree.get("parameters")
     known = before if isinstance(before, dict) else {}
-    for name in written.parameters:
-        if name not in known and name not in binder.used:
+    for name in model.unused:
+        if name not in known:
             remedy = suggest(name, known, "Parameters")
             raise scenario.error(("parameters", name), f"there is no parameter {quote(name)}", remedy)
-    return model
+    idle = [name for name in model.unused if ("parameters", name) in scenario.overridden]
+    if not population and ("K",) in scenario.overridden and "K" not in binder.used:
+        idle.append("K")
+    notes = [f"No formula uses {name}, so setting it changes nothing." for name in idle]
+    return replace(model, notes=(*model.notes, *notes))
 
 
 def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]:
     """By name: the censuses, and scenario.yaml with the defaults and the seed filled in."""
     tree = _without_blanks(validate(model.scenario).model_dump(by_alias=True, exclude_none=True))
-    tree["time"].setdefault("every", repr(float(model.times[1])))
+    if is_number(tree["time"]["end"]):  # else the default follows the formula, if K is changed later
+        tree["time"].setdefault("every", repr(float(model.times[1])))
     tree["run"] |= {"replicates": model.run.replicates}
     if model.run.seed is not None:
         tree["run"]["seed"] = model.run.seed
-    if isinstance(tree["output"].get("snapshots"), list | None):
+    if isinstance(tree["output"].get("snapshots"), list) and shortened(model.scenario):
         tree["output"]["snapshots"] = model.snapshot_times.tolist()
     files: dict[str, bytes] = {}
     copies: dict[str, str] = {}

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +13,13 @@ from ibmsim.errors import InputError
 from ibmsim.formula.evaluate import OPERATIONS, Floats, evaluate
 from ibmsim.formula.parse import parse
 from ibmsim.formula.show import number
-from ibmsim.formula.spelling import canonical, nearest, quote
+from ibmsim.formula.spelling import canonical, quote
 from ibmsim.formula.tree import Call, Expr, Name, names
 from ibmsim.model.binding import Binder
 from ibmsim.model.population import Census, Variable
 from ibmsim.model.resolve_states import find_variable
 from ibmsim.scenario import cells, schema
-from ibmsim.scenario.files import read_bytes
+from ibmsim.scenario.files import read_bytes, similar_file
 from ibmsim.scenario.table import MAX_MEGABYTES, Table, as_name, read_table
 from ibmsim.scenario.written import Keys
 
@@ -35,11 +36,23 @@ def resolve_census(
     if written.where is not None:
         texts[*keys, "where"] = canonical(written.where)
     wanted = {name for text in texts.values() for name in _mentions(text)}
-    content = _content(binder, written.file, (*keys, "file"))
-    table = read_table(content, quote(written.file, 200)[1:-1], sorted(wanted), written.sheet)
-    binder.notes += table.notes
+    values = {name: value for name, value in binder.parameters.items() if name in wanted}
+    binder.used |= values.keys()
+    request = repr((written.file, written.sheet, texts, variables, values))
+    if request not in binder.scenario.read:
+        content = _content(binder, written.file, (*keys, "file"))
+        table = read_table(content, quote(written.file, 200)[1:-1], sorted(wanted), written.sheet)
+        binder.scenario.read[request] = _census(binder, table, texts, variables, keys), table.notes
+    census, notes = binder.scenario.read[request]
+    binder.notes += notes
+    return cast(Census, census)
+
+
+def _census(
+    binder: Binder, table: Table, texts: Mapping[Keys, str], variables: Sequence[Variable], keys: Keys
+) -> Census:
     rows = _Rows(binder, table, texts)
-    kept = rows.kept((*keys, "where")) if written.where is not None else np.ones(len(table.lines), dtype=bool)
+    kept = rows.kept((*keys, "where")) if (*keys, "where") in texts else np.ones(len(table.lines), dtype=bool)
     if not kept.any():
         cause = (
             f"`where` keeps no row of {table.label}" if table.lines else f"{table.label} has no rows of data"
@@ -47,6 +60,12 @@ def resolve_census(
         raise binder.error(
             (*keys, "where" if table.lines else "file"), cause, "For nobody, write `count: 0`."
         )
+    for index, word in table.summaries.items():
+        if kept[index]:
+            cause = f"the row is marked {quote(word)}, so it seems not to be an individual"
+            raise InputError(
+                cause, "Remove it, or leave it out with `where`.", table.place(table.lines[index])
+            )
     states = np.empty((int(kept.sum()), len(variables)))
     for column, variable in enumerate(variables):
         states[:, column] = rows.variable(variable, (*keys, "columns", variable.name), kept)
@@ -72,16 +91,9 @@ def _content(binder: Binder, file: str, keys: Keys) -> bytes:
         paths = [Path(scenario.folder, os.path.expanduser(text)) for text in (file, file.replace("\\", "/"))]
         path = next(filter(os.path.exists, paths), paths[1])
         if not os.path.isfile(path):
-            siblings = (
-                os.listdir(path.parent)
-                if os.access(path.parent, os.R_OK) and os.path.isdir(path.parent)
-                else []
-            )
-            guess = nearest(path.name, set(siblings) - {path.name})
-            remedy = (
-                f"Did you mean {quote(guess)}? " * (guess is not None)
-                + "A path starts at the scenario's folder."
-            )
+            remedy = "A path starts at the scenario's folder."
+            if guess := similar_file(path):
+                remedy = f"Did you mean {quote(guess)}? {remedy}"
             raise binder.error(keys, f"there is no file {quote(str(path), 200)}", remedy)
         with binder.placed(keys):
             scenario.censuses[file] = read_bytes(path, MAX_MEGABYTES)
@@ -120,7 +132,6 @@ class _Rows:
                     hint = 'Put text in quotes: status == "alive".'
                 cause = f"{table.label} has no column {quote(name)}"
                 raise binder.error(keys, cause, f"{table.suggest(name)} {hint}")
-        binder.used |= names(expr)
         return self.without_text(expr, keys)
 
     def without_text(self, expr: Expr, keys: Keys) -> Expr:
@@ -152,7 +163,7 @@ class _Rows:
         )
         if twins or (not equal and text not in ("NA", "")):
             found = f"also holds {quote(twins[0])}, which is not" if twins else "never holds"
-            self.binder.notes.append(f"{self.table.label}: column {quote(name)} {found} {quote(text)}.")
+            self.table.notes.append(f"{self.table.label}: column {quote(name)} {found} {quote(text)}.")
         return np.array([cell in equal for cell in column], dtype=bool)
 
     def evaluate(self, expr: Expr) -> Floats:
@@ -175,8 +186,9 @@ class _Rows:
         if not kept.all():
             note = f"{table.label}: `where` keeps {kept.sum():,} of {len(kept):,} rows"
             if len(undecided):
-                note += f"; {len(undecided):,} left out for a missing value, first row {table.lines[undecided[0]]}"
-            self.binder.notes.append(note + ".")
+                first = table.lines[undecided[0]]
+                note += f"; {len(undecided):,} left out for a missing value, the first in row {first}"
+            self.table.notes.append(note + ".")
         return kept
 
     def variable(self, variable: Variable, keys: Keys, kept: NDArray[np.bool_]) -> Floats:

@@ -13,7 +13,7 @@ from ibmsim.formula.spelling import quote, suggest
 from ibmsim.model.base import GridSettings, LimitSettings, RunSettings
 from ibmsim.model.binding import Binder
 from ibmsim.scenario import schema
-from ibmsim.scenario.written import Keys
+from ibmsim.scenario.written import Keys, Scenario
 
 MAX_ROWS = 10_000_000
 MAX_SNAPSHOTS = 100_000
@@ -45,6 +45,7 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
         "limit": _limit(binder, written.limit, variables, end),
         "scenario": binder.scenario,
         "notes": tuple(binder.notes),
+        "unused": tuple(name for name in written.parameters if name not in binder.used),
     }
 
 
@@ -54,6 +55,11 @@ def individuals(binder: Binder, size: float, keys: Keys) -> float:
         cause = f"this makes {size:.3g} individuals; the limit is {MAX_INDIVIDUALS:.0e}"
         raise binder.error(keys, cause, "Lower it, or K.")
     return float(_as_meant(size))
+
+
+def shortened(scenario: Scenario) -> bool:
+    """Whether an override may have moved the end. Snapshots then yield, rather than need one too."""
+    return bool({("time",), ("time", "end")} & scenario.overridden)
 
 
 def _as_meant(value: float) -> Fraction:
@@ -92,8 +98,7 @@ def _snapshot_times(binder: Binder, output: schema.Output, times: Floats) -> Flo
     late = chosen > end * (1 + 8 * _ROUNDING)
     if late.any():
         cause = f"the snapshot at {chosen[late][0]:g} comes after the end, {end:g}"
-        # Shortening a run from the command line should not need a second override.
-        if not {("time",), ("time", "end")} & binder.scenario.overridden:
+        if not shortened(binder.scenario):
             raise binder.error(keys, cause, "Remove it, or raise `time.end`.")
         binder.notes.append(f"Snapshots after the end, {end:g}, are replaced by one at the end.")
     return np.unique(np.minimum(chosen, end))
@@ -157,7 +162,7 @@ def _limit(binder: Binder, limit: schema.Limit, variables: Collection[str], end:
         cells = None if grid.cells is None else binder.whole(grid.cells, (*keys, "cells"), 1, MAX_CELLS)
         grids[name] = GridSettings(cells, ends)
     a, b, c = (binder.non_negative(text, ("limit", "closure", i)) for i, text in enumerate(limit.closure))
-    if a + b == 0:
-        cause = "the closure divides by the sum of its first two weights, which is 0"
+    if a + c == 0:
+        cause = "the closure divides by the sum of its first and third weights, which is 0"
         raise binder.error(("limit", "closure"), cause, "The usual weights are [4, 1, 1].")
     return LimitSettings(limit.method, grids, (a, b, c), _step(binder, limit.step, "limit", end))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _MISSING = {
     "—",
 }
 _TRUTHS = {"true": 1.0, "false": 0.0}
-_SIGNS = str.maketrans("\u2212\u2013", "--")
+_SIGNS = str.maketrans("\u2212\u2013０１２３４５６７８９．－", "--0123456789.-")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]*)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
@@ -50,14 +50,12 @@ def is_ambiguous(cell: Cell) -> bool:
     return isinstance(cell, str) and _EITHER.fullmatch(_tidy(cell)) is not None
 
 
-def decimal_mark(columns: Iterable[list[Cell]], delimiter: str) -> str:
+def decimal_mark(columns: Sequence[list[Cell]], delimiter: str) -> str:
     """The mark that settles what 1,234 and 1.234 mean in this table; empty if its other cells do not tell."""
-    columns = [
-        column for column in columns if any(isinstance(c, str) and "," in c for c in column)
-    ] and columns
-    if not columns:
+    if not any(isinstance(cell, str) and "," in cell for column in columns for cell in column):
         return "."
-    marks, doubtful = set(), set()
+    marks: set[str] = set()
+    doubtful: set[str] = set()
     for column in columns:
         for text in {_tidy(cell) for cell in column if isinstance(cell, str)}:
             if _EITHER.fullmatch(text):

@@ -54,7 +54,8 @@ class _Reader:
                 raise self.error(number, "the line is indented with a tab", "YAML indents with spaces only.")
             if control := _CONTROL.search(line):
                 raise self.error(number, f"the line holds the character {quote(control[0])}", "Remove it.")
-        return text.replace("\t", " ")
+        # A fence comes along when a scenario is copied from a page of Markdown.
+        return re.sub(r"(?m)^```\w* *$", "", text.replace("\t", " "))
 
     def next(self) -> yaml.Event:
         return self.returned.pop() if self.returned else next(self.events)
@@ -88,6 +89,7 @@ class _Reader:
             return deepcopy(tree)
         if isinstance(event, yaml.ScalarEvent):
             text = self.scalar(event, flow, in_list=bool(keys) and isinstance(keys[-1], int))
+            self.count(event, len(text) // 100)  # an alias can repeat a long formula, too
             tree = None if event.style is None and text in _NOTHING else text
         else:
             assert isinstance(event, yaml.CollectionStartEvent)

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import islice
 from pathlib import Path
 
 from ibmsim.errors import InputError
@@ -37,14 +38,24 @@ def find_scenario(source: str | Path) -> Path:
             return examples[text]
         if path.is_dir():
             raise InputError(f"{quote(text, 200)} is a folder", "Name a scenario file.")
-        neighbour = nearest(path.name, [other.name for other in path.parent.glob("*.y*ml*")])
     except (OSError, ValueError, RuntimeError) as error:
         raise _unreadable(text, error) from None
+    neighbour = similar_file(path, "*.y*ml*")
     remedy = suggest(path.stem, examples, "Bundled scenarios")
     raise InputError(
         f"there is no file or bundled scenario {quote(text, 200)}",
         f"Did you mean {quote(str(path.parent / neighbour), 200)}?" if neighbour else remedy,
     )
+
+
+def similar_file(path: Path, pattern: str = "*") -> str | None:
+    """The name, in the same folder, that was most likely meant."""
+    try:
+        return nearest(
+            path.name, [other.name for other in islice(path.parent.glob(pattern), 2000) if other.is_file()]
+        )
+    except (OSError, ValueError):
+        return None
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:

@@ -10,8 +10,9 @@ from typing import Any
 
 from ibmsim.errors import InputError
 from ibmsim.formula.show import number
-from ibmsim.formula.spelling import canonical, quote
+from ibmsim.formula.spelling import canonical, quote, suggest
 from ibmsim.scenario.document import MAX_NESTING, read_yaml
+from ibmsim.scenario.validate import KEYS
 from ibmsim.scenario.written import Keys, Scenario, Tree
 
 _LISTS = ("birth", "initial", "immigration")  # of a species: one entry may stand for a list
@@ -58,7 +59,7 @@ def _as_tree(value: Any, place: str, depth: int) -> Tree:
 def _assign(tree: dict[str, Tree], parts: list[str], value: Tree, place: str) -> Keys:
     """Set the value, creating sections on the way, and return its keys."""
     holder: Any = {"": tree}
-    slot: str | int = ""
+    slot: Any = ""
     keys: list[str | int] = []
     for index, part in enumerate(parts):
         node = holder[slot] if isinstance(holder, list) else holder.get(slot)
@@ -79,9 +80,12 @@ def _assign(tree: dict[str, Tree], parts: list[str], value: Tree, place: str) ->
             if slot == len(node):
                 node.append(None)
         else:
+            if value is None and not (isinstance(node, dict) and part in node):
+                if part not in KEYS:
+                    remedy = suggest(part, node if isinstance(node, dict) else (), "Keys there")
+                    raise InputError(f"there is no key {quote(part)} to remove", remedy, place)
+                return (*keys, part)
             if not isinstance(node, dict):
-                if value is None:
-                    return (*keys, part)
                 node = holder[slot] = {}
             holder, slot = node, part
         keys.append(slot)
@@ -89,7 +93,7 @@ def _assign(tree: dict[str, Tree], parts: list[str], value: Tree, place: str) ->
         holder[slot] = value
         if rival := _rival(parts):
             holder.pop(rival, None)
-    elif isinstance(holder, list) or slot in holder:
+    else:
         del holder[slot]
     return tuple(keys)
 

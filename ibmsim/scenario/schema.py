@@ -31,15 +31,16 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _nothing_left_blank(cls, value: Any) -> Any:
-        """A blank rate is a slip, not a zero: give it a value that no key accepts, for `validate` to name."""
+        """A blank rate is a slip, not a zero: give it a value that no key accepts."""
         if isinstance(value, dict):
-            return {k: BLANK if v is None and k not in MAY_BE_BLANK else v for k, v in value.items()}
-        return {} if value is None and cls in (Variable, Run, Limit, Output) else value
+            return {k: BLANK if v is None and k not in BLANK_KEYS else v for k, v in value.items()}
+        return {} if value is None and cls in BLANK_SECTIONS else value
 
 
 BLANK = object()
-MAY_BE_BLANK = (
-    "description", "parameters", "space", "traits", "interactions", "observe", "run", "limit", "output", "seed",
+BLANK_KEYS = (
+    "description", "parameters", "space", "traits", "interactions", "observe", "run", "limit", "output",
+    "seed",
 )  # fmt: skip
 
 
@@ -89,6 +90,9 @@ class Variable(Section):
     boundary: Literal["closed", "periodic", "absorbing"] = key(
         "At the ends, `closed` reflects and draws again, `periodic` wraps, `absorbing` kills.", "closed"
     )
+
+
+BLANK_SECTIONS = (Variable, Run, Limit, Output)
 
 
 class Interaction(Section):

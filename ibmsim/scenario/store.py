@@ -39,7 +39,8 @@ def read_scenario(source: str | Path) -> Scenario:
             label,
         )
     stem = re.sub(r"[\\\x00-\x1f\x7f-\x9f\ud800-\udfff]", "_", path.stem).strip(". ")[:100]
-    return Scenario({"name": stem or "scenario"} | tree, label, path.absolute().parent, lines)
+    tree.setdefault("name", stem or "scenario")
+    return Scenario(tree, label, path.absolute().parent, lines)
 
 
 def dump(tree: dict[str, Any]) -> str:

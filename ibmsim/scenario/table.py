@@ -20,7 +20,10 @@ MAX_PREAMBLE = 100
 
 _DELIMITERS = (";", "\t", ",", "|", " ")  # with one column the first wins, and leaves decimal commas alone
 _UNIT = r"[(\[]?(?:[µμnmcdk]?m[23²³]?|ft|in|[mk]?g|ha|yrs?|years?|days?|deg|°|%)[)\]]?"
-_RULE = re.compile(r"[-=:|+ ]*(---|===)[-=:|+ ]*")
+_RULE = re.compile(r"[-=:|+ ]*(---|===)[-=:|+ ]*|```\w*")
+_SUMMARY = re.compile(
+    r"(grand |sub)?totals?:?|(sum|summe|somme|gesamt|mean|average|moyenne):?", re.IGNORECASE
+)
 
 Row = tuple[int, Sequence[Cell]]  # its number as the user sees it, and its cells
 
@@ -35,6 +38,7 @@ class Table:
     columns: dict[str, list[Cell]] = field(default_factory=dict)  # by the name asked for
     titles: dict[str, str] = field(default_factory=dict)  # the header of each of those
     lines: list[int] = field(default_factory=list)
+    summaries: dict[int, str] = field(default_factory=dict)  # rows that call themselves "Total" or so
     notes: list[str] = field(default_factory=list)
 
     def place(self, line: int) -> str:
@@ -79,7 +83,7 @@ def read_table(content: bytes, label: str, wanted: Collection[str], sheet: str |
     if all(is_number(title) for title in table.header if title):
         remedy = f"Put the names of the columns above the data, within the first {MAX_PREAMBLE} rows."
         raise InputError("the census starts with numbers, not with a header", remedy, table.place(line))
-    _fill(table, rows, wanted)
+    _fill(table, rows, wanted, len(header))
     return table
 
 
@@ -91,13 +95,13 @@ def _spellings(title: str) -> list[str]:
 
 def _asked(name: str) -> list[str]:
     """The counterpart of `_spellings`. A whole formula such as `-x` matches a title only as it stands."""
-    name = name.replace(".", "_") if re.fullmatch(r"[\w.]+", name) and not is_number(name) else name
-    return [name, name, name.casefold(), name.casefold()]
+    word = name.replace(".", "_") if re.fullmatch(r"[\w.]+", name) and not is_number(name) else name
+    return [name, word, word.casefold(), word.casefold()]
 
 
 def _match(table: Table, name: str) -> int | None:
     spellings = [_spellings(title) for title in table.header]
-    for level, asked in enumerate([name, *_asked(name)[1:]]):
+    for level, asked in enumerate(_asked(name)):
         matches = [i for i, spelt in enumerate(spellings) if spelt[level] == asked]
         if len(matches) > 1:
             which = " and ".join(f"{i + 1} ({quote(table.header[i])})" for i in matches[:2])
@@ -121,8 +125,8 @@ def _width(cells: Sequence[Cell]) -> int:
 
 
 def _find_header(rows: list[Sequence[Cell]], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
-    """The score and the index of the likeliest header. A title may name columns too, but has no data below."""
-    asked = [{name, *_asked(name)} for name in wanted]
+    """The score and the index of the likeliest header. A title may name columns, but heads no data."""
+    asked = [set(_asked(name)) for name in wanted]
     filled = [(index, _titles(row[: MAX_COLUMNS + 1])) for index, row in enumerate(rows)]
     filled = [(index, titles) for index, titles in filled if titles and not _RULE.fullmatch("".join(titles))]
     best, start = (-1, 0, 0), 0
@@ -178,32 +182,46 @@ def _check_quotes(cells: list[str], delimiters: int, delimiter: str, place: str)
                 raise InputError('a " is not closed on its line', "Close it, or remove it.", place)
 
 
-def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str]) -> None:
+def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: int) -> None:
+    """`spanned` counts the cells of the header, with the blank ones at its end."""
     positions = {name: position for name in wanted if (position := _match(table, name)) is not None}
     table.titles = {name: table.header[position] for name, position in positions.items()}
     table.columns = {name: [] for name in positions}
     appends = [(table.columns[name].append, position) for name, position in positions.items()]
     width, named_rows, last_name = len(table.header), False, 0
+    last: Sequence[Cell] = ()
     for line, cells in rows:
         first = str(cells[0]).strip() if cells else ""
         if (not first[:1].isalnum() or not table.lines) and _holds_nobody(table, line, cells):
             continue
         if not table.lines:
             # R writes the names of rows without a title above them.
-            named_rows = table.delimiter != "" and _width(cells) == width + 1 and first in ("0", "1")
+            counted = first in ("0", "1") or (first.isdecimal() and table.delimiter != ",")
+            named_rows = table.delimiter != "" and _width(cells) == width + 1 == spanned + 1 and counted
+            if named_rows:
+                table.notes.append(
+                    f"{table.label}: the first column has no title, and is read as row numbers."
+                )
         if named_rows:
             if not (first.isdecimal() and len(first) < 20 and int(first) >= last_name and len(cells) > width):
                 raise _ragged(table, table.lines[0] if table.lines else line, width + 1)
             last_name, cells = int(first) + 1, cells[1:]
         if len(cells) != width:
-            if (table.delimiter and _width(cells) > width) or (table.delimiter == " " and len(cells) < width):
+            overflows = table.delimiter and len(cells) > spanned and _width(cells) > width
+            if overflows or (table.delimiter == " " and len(cells) < width):
                 raise _ragged(table, line, _width(cells))
             cells = [*cells[:width], *[""] * (width - len(cells))]
+        if first[:1].isalpha() and _SUMMARY.fullmatch(first):
+            table.summaries[len(table.lines)] = first
+        last = cells
         for append, position in appends:
             append(cells[position])
         table.lines.append(line)
         if len(table.lines) > MAX_ROWS:
             raise _too_many_rows(table.label)
+    for cell in last:
+        if _SUMMARY.fullmatch(word := str(cell).strip()):
+            table.summaries[len(table.lines) - 1] = word
 
 
 def _holds_nobody(table: Table, line: int, cells: Sequence[Cell]) -> bool:

@@ -41,7 +41,13 @@ def _explain(scenario: Scenario, top: type[Top], fault: ErrorDetails) -> InputEr
         return scenario.error(keys, f"there is no key {quote(name)} here", _redirect(scenario, top, keys))
     if kind == "missing":
         description = _fields(_section(top, keys[:-1]))[name].description
-        return scenario.error(keys[:-1], f"the key `{name}` is missing", f"Add `{name}`. {description}")
+        remedy = f"Add `{name}`. {description}"
+        # An override with a misspelt name makes a new, incomplete section beside the one that was meant.
+        if keys[:-1] not in scenario.lines and len(keys) > 2:
+            siblings = [str(other[-1]) for other in scenario.lines if other and other[:-1] == keys[:-2]]
+            if guess := nearest(str(keys[-2]), siblings if isinstance(keys[-2], str) else ()):
+                remedy = f"Did you mean {quote(guess)}? If not: {remedy}"
+        return scenario.error(keys[:-1], f"the key `{name}` is missing", remedy)
     if given is None or given is schema.BLANK:
         remedy = "Give it one, or remove the key. What belongs to a key is indented under it."
         return scenario.error(keys, f"{quote(name)} has no value", remedy)
@@ -113,3 +119,8 @@ def _sections(top: type[schema.Section], path: str) -> Iterator[tuple[str, type[
     for name, field in _fields(top).items():
         if inner := _inner(field.annotation):
             yield from _sections(inner, f"{path}.{name}".lstrip(".") + ".NAME" * _is_named(field.annotation))
+
+
+KEYS = frozenset(
+    key for top in get_args(Top) for _, section in _sections(top, "") for key in _fields(section)
+)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from ibmsim.errors import InputError
 
@@ -22,6 +22,7 @@ class Scenario:
     lines: dict[Keys, int] = field(default_factory=dict)
     overridden: frozenset[Keys] = frozenset()
     censuses: dict[str, bytes] = field(default_factory=dict)  # by `file` as written
+    read: dict[str, Any] = field(default_factory=dict)  # what they gave, so that an override is quick
 
     def place(self, keys: Keys) -> str:
         """Such as "kisdi.yaml, line 12 (species.animal.death)"."""

@@ -1,0 +1,156 @@
+"""A resolved model in words, so that its author can see whether it was read as meant."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from ibmsim.formula.show import show, show_law
+from ibmsim.formula.written import Formula, Law
+from ibmsim.model import Model
+from ibmsim.model.population import Birth, Census, Interaction, PopulationModel, Species, Variable
+from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.model.scaling import at_size
+
+Line = tuple[str, str]  # a label and what it says
+
+
+def outline(model: Model) -> dict[str, list[Line]]:
+    """Lines by heading. Rates are those of the simulation, with `scaling` applied."""
+    sections = {"Settings": list(_settings(model))}
+    if isinstance(model, PredatorPreyModel):
+        return sections | _predator_prey(model)
+    scaled = at_size(model)
+    return sections | {f"Species {one.name}": list(_species(scaled, one)) for one in scaled.species}
+
+
+def idle_parts(model: Model) -> list[str]:
+    """What is defined and never used, a sentence each: often the trace of a slip elsewhere."""
+    found = [f"No formula uses the parameter {name}." for name in model.unused]
+    for species in model.species if isinstance(model, PopulationModel) else ():
+        used = {name for rule in _rules(species) if rule for name in rule.names}
+        found += [
+            f"No formula of {species.name} uses the interaction {interaction.name}."
+            for interaction in species.interactions
+            if interaction.name not in used
+        ]
+    return found
+
+
+def _rules(species: Species) -> Iterator[Formula | Law | None]:
+    yield species.death
+    yield from species.observe.values()
+    for dynamics in species.dynamics.values():
+        yield from (dynamics.drift, dynamics.noise)
+    for birth in species.births:
+        yield from (birth.rate, birth.dispersal, *birth.offspring.values())
+        if birth.mutation:
+            yield from (birth.mutation.probability, *birth.mutation.offspring.values())
+
+
+def _settings(model: Model) -> Iterator[Line]:
+    yield "K", f"{model.K:.10g}"
+    if own := {name: value for name, value in model.parameters.items() if name not in ("K", "pi")}:
+        yield "parameters", ", ".join(f"{name} = {value:.10g}" for name, value in own.items())
+    if isinstance(model, PopulationModel):
+        if model.space:
+            yield "space", "; ".join([*map(_variable, model.space), f"volume {model.volume:.10g}"])
+        if (scaling := model.scaling).regime != "large-population":
+            detail = (
+                f"eta = {scaling.eta:g}" if scaling.eta else f"mutation_scale = {scaling.mutation_scale:g}"
+            )
+            yield "scaling", f"{scaling.regime}, {detail}; the rules below are those at this K"
+    yield "time", f"0 to {model.end:.10g}, {len(model.times):,} rows"
+    shots = model.snapshot_times
+    listed = "at " + ", ".join(f"{time:.10g}" for time in shots[:7])
+    yield "snapshots", listed if 0 < len(shots) <= 7 else f"{len(shots):,}"
+    run = model.run
+    parts = [f"{run.replicates:,} replicate{'s' * (run.replicates > 1)}"]
+    parts.append("a fresh seed" if run.seed is None else f"seed {run.seed}")
+    parts += [f"steps of at most {run.step:g}"] if run.step else []
+    parts += [f"at most {run.max_individuals:,} individuals"] if run.max_individuals else []
+    parts += ["with genealogy"] if isinstance(model, PopulationModel) and model.genealogy else []
+    yield "run", ", ".join(parts)
+
+
+def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
+    for trait in species.variables[len(model.space) :]:
+        yield "trait", _variable(trait)
+    for interaction in species.interactions:
+        yield "interaction", _interaction(model, species, interaction)
+    for birth in species.births:
+        yield from _birth(model, species, birth)
+    if species.death:
+        yield "death", f"at rate {show(species.death.expr)}"
+    for name, dynamics in species.dynamics.items():
+        steps = {"dt": dynamics.drift, "dB": dynamics.noise}
+        yield "dynamics", f"d{name} = " + " + ".join(f"({show(f.expr)}) {d}" for d, f in steps.items() if f)
+    for source in species.immigration:
+        yield "immigration", f"at rate ({show(source.rate.expr)}) × K × volume{_drawn(source.state, '; ')}"
+    for group in species.initial:
+        count = len(group.states) if isinstance(group, Census) else group.count
+        text = f"{count:,} individual{'s' * (count != 1)}"
+        if isinstance(group, Census):
+            spans = zip(species.variable_names, group.states.min(0), group.states.max(0), strict=True)
+            text += " from a census" + "".join(f"; {name} from {a:g} to {b:g}" for name, a, b in spans)
+        elif count:
+            text += _drawn(group.state, "; ")
+        yield "initial", text
+    for name, formula in species.observe.items():
+        yield "observe", f"{name} = Σ ({show(formula.expr)}) / (K × volume)"
+
+
+def _variable(variable: Variable) -> str:
+    return f"{variable.name} in [{variable.low:.10g}, {variable.high:.10g}], {variable.boundary}"
+
+
+def _interaction(model: PopulationModel, species: Species, interaction: Interaction) -> str:
+    source = model.species[interaction.source]
+    text = f"{interaction.name} = (1/K) Σ ({show(interaction.kernel.expr)}) over every {source.name}"
+    if math.isfinite(interaction.within):
+        text += f" within {interaction.within:.10g}"
+    if source is species:
+        text += ", itself included" if interaction.include_self else ", itself left out"
+    return text
+
+
+def _birth(model: PopulationModel, species: Species, birth: Birth) -> Iterator[Line]:
+    child = model.species[birth.species]
+    yield "birth", f"at rate {show(birth.rate.expr)}" + ("" if child is species else f", to {child.name}")
+    if birth.offspring:
+        yield "  offspring", _drawn(birth.offspring)
+    if birth.dispersal:
+        yield "  dispersal", f"{show_law(birth.dispersal)}, in a uniform direction"
+    if mutation := birth.mutation:
+        shrunk = f"; the step is multiplied by {show(mutation.shrink)}" if mutation.shrink else ""
+        drawn = _drawn(mutation.offspring, ": ")
+        yield "  mutation", f"with probability {show(mutation.probability.expr)}{drawn}{shrunk}"
+
+
+def _drawn(laws: Mapping[str, Law], lead: str = "") -> str:
+    texts = [f"{name} {'=' if law.name == 'fixed' else '~'} {show_law(law)}" for name, law in laws.items()]
+    return lead + ", ".join(texts) if texts else ""
+
+
+def _predator_prey(model: PredatorPreyModel) -> dict[str, list[Line]]:
+    prey, predator = model.prey, model.predator
+    sections = {
+        title: [("scale", f"{one.scale:.10g}"), ("initial", f"density {one.initial:.10g}")]
+        for title, one in (("Prey", prey), ("Predator", predator))
+    }
+    sections["Prey"] += [
+        ("birth", f"at rate {show(prey.birth.expr)}"),
+        ("death", f"at rate {show(prey.death.expr)}"),
+    ]
+    lines = sections["Predator"]
+    lines.append(("fast clock", f"runs {prey.scale / predator.scale:.10g} times as fast"))
+    for label, status in (("search", predator.search), ("handling", predator.handling)):
+        if status is None:
+            continue
+        if status.time:
+            lines.append((label, f"lasts {show_law(status.time)}"))
+        elif status.hazard:
+            lines.append((label, f"ends at rate {show(status.hazard.expr)}"))
+        lines += [
+            ("  birth", f"at rate {show(status.birth.expr)}"),
+            ("  death", f"at rate {show(status.death.expr)}"),
+        ]
+    return sections
