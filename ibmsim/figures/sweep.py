@@ -63,16 +63,17 @@ def figure(sweep: Sweep) -> Figure | None:
         if is_map:
             _heat_map(made, axes, vary, values, failed.reshape(shape), label)
             continue
-        low, high = values - 1.96 * gridded(f"{key}:se"), values + 1.96 * gridded(f"{key}:se")
+        low, high = values - 2 * gridded(f"{key}:se"), values + 2 * gridded(f"{key}:se")
         if key == "largest_gap":
             low, high = gridded("gap_low"), gridded("gap_high")
             axes.axhline(sweep.manifest["tolerance"], color=style.GREY, linestyle=":", label="tolerance")
         _lines(axes, vary, np.stack([values, low, high]).reshape(3, shape[0], -1))
         axes.set_ylabel(label)
+    bars = "interval of the gap" if sweep.command == "compare" else "± 2 standard errors"
     handles = [handle for axes in panels for handle in axes.get_legend_handles_labels()[0]]
     if not is_map and any(axes.collections for axes in panels):
         handles.append(
-            Line2D([], [], color=style.GREY, marker="|", markersize=10, ls="", label="95% interval")
+            Line2D([], [], color=style.GREY, marker="|", markersize=10, ls="", label=bars)
         )
     style.legend(made, handles)
     return made
@@ -128,7 +129,8 @@ def _heat_map(
     )
     if failed.any():
         axes.plot(*np.nonzero(failed[cells]), "x", color=style.GREY, label="failed")
-    style.colour_bar(made, image, [axes], label)
+    style.heading(axes, label)
+    style.colour_bar(made, image, [axes], "")
 
 
 def _name_ticks(axis: Any, names: list[str]) -> None:

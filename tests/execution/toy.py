@@ -1,31 +1,39 @@
 """A process that needs no compiler, for testing the machinery around the engines.
 
-Run as a module, it is the `ibmsim` command with this process in the place of the simulation.
+`launch` starts the `ibmsim` command with this process in the place of the simulation.
 """
 
+import os
+import subprocess
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
+from ibmsim import cli
+from ibmsim.api import runs, sweeps
 from ibmsim.errors import CappedError, RunError
+from ibmsim.execution import scheduler
 from ibmsim.execution.task import Recipe
+from ibmsim.model import load
 
 SCENARIO = """
 name: toy
 parameters:
-  pause: 0      # seconds slept in each call of `advance`
-  chunk: 1000   # events in each call
+  chunk: 1000   # events in each call of `advance`
   fault: -1     # the replicate that fails, half way
 species:
   bug:
     traits: {x: {}}
+    death: 0 * chunk * fault
     initial: {count: 20, state: {x: 0}}
 time: {end: 5, every: 1}
 output: {snapshots: [0, 2.5, 5]}
 run: {seed: 1}
 """
+PAUSE = "TOY_PAUSE"  # in the environment: seconds slept in each call of `advance`
 RATE = 8.0  # events per unit of time
 
 
@@ -43,8 +51,8 @@ class Walk:
 
     def advance(self, times, rows):
         parameters, filled = self.model.parameters, 0
-        if parameters["pause"]:
-            time.sleep(parameters["pause"])
+        if pause := os.environ.get(PAUSE):
+            time.sleep(float(pause))
         for _ in range(int(parameters["chunk"])):
             while filled < len(times) and times[filled] < self.next_event:
                 x = self.x
@@ -104,16 +112,37 @@ class Toy:
         return Walk(self.model, np.random.Generator(bits), saved["x"], saved["numbers"].tolist())
 
 
-def command(*arguments):
-    start = "from tests.execution.toy import main; main()"
-    return [sys.executable, "-c", start, *map(str, arguments)]
+def model(folder, overrides=None):
+    path = folder / "toy.yaml"
+    path.write_text(SCENARIO)
+    return load(path, overrides)
+
+
+def run(model, out, workers=1, **options):
+    return runs.produce(Recipe(model, prepare=Toy), out, workers, **options)
+
+
+def data(folder):
+    """The files that must not depend on how a result was computed."""
+    return {name: (folder / name).read_bytes() for name in ("series.csv", "snapshots.npz", "scenario.yaml")}
+
+
+def launch(*arguments, pause=0, **options):
+    command = [sys.executable, "-c", "from tests.execution.toy import main; main()", *map(str, arguments)]
+    environment = os.environ | {PAUSE: str(pause), "PYTHONPATH": str(Path(__file__).parents[2])}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([*command, "--no-plots"], env=environment, **pipes | options)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.005)
+    return value
 
 
 def main():
-    from ibmsim import cli
-    from ibmsim.api import runs, sweeps
-    from ibmsim.execution import scheduler
-
     runs.Recipe = sweeps.Recipe = partial(Recipe, prepare=Toy)
-    scheduler._WORTH_A_PROCESS = 0.1
+    scheduler._WORTH_A_PROCESS = scheduler._TRIAL_SECONDS = 0
     cli.main()
