@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 from ibmsim import limits
 from ibmsim.api.common import Out, Overrides, Source, add_figures, open_pool, resolve
 from ibmsim.errors import RunError
-from ibmsim.execution.job import Job
+from ibmsim.execution.job import Job, check_interval
 from ibmsim.execution.scheduler import Progress, Scheduler
 from ibmsim.execution.stopping import time_limit
 from ibmsim.execution.task import Recipe
 from ibmsim.model import Model, override
-from ibmsim.results import Result
+from ibmsim.model.population import PopulationModel
+from ibmsim.results import Result, genealogy
 from ibmsim.results.folder import Folder, status_after
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def run(
     that the exception's `folder` names, as it is after KeyboardInterrupt.
     """
     with time_limit(max_seconds):
+        check_interval(checkpoint_seconds)
         recipe = Recipe(resolve(scenario, overrides, seed, replicates))
         return produce(recipe, out, workers, cluster, force, resume, checkpoint_seconds, plots, progress)
 
@@ -74,6 +76,7 @@ def limit(
     `run`. Only the random limits, "superprocess" and "substitution", use a seed and replicates.
     """
     with time_limit(max_seconds):
+        check_interval(checkpoint_seconds)
         recipe = limit_recipe(resolve(scenario, overrides, seed, replicates), method)
         return produce(recipe, out, workers, cluster, force, resume, checkpoint_seconds, plots, progress)
 
@@ -91,6 +94,25 @@ def folder_for(recipe: Recipe, out: Out, force: bool, resume: bool) -> Folder:
     return Folder(recipe.model, command, out, force=force, resume=resume, seeded=recipe.stochastic)
 
 
+def open_job(recipe: Recipe, folder: Folder, checkpoint_seconds: float | None) -> Job:
+    if _has_genealogy(folder):
+        folder.reserve(genealogy.TABLE, genealogy.TREES)
+    return Job(recipe, folder, checkpoint_seconds)
+
+
+def complete(folder: Folder) -> None:
+    """Write what follows from the replicates, and only then call the result complete."""
+    if _has_genealogy(folder):
+        assert isinstance(folder.model, PopulationModel)
+        result = Result(folder.path, folder.manifest | {"status": "complete"}, folder.model)
+        genealogy.export(folder.model, map(result.genealogy, range(folder.model.run.replicates)), folder.path)
+    folder.update(status="complete")
+
+
+def _has_genealogy(folder: Folder) -> bool:
+    return folder.command == "run" and isinstance(folder.model, PopulationModel) and folder.model.genealogy
+
+
 def produce(
     recipe: Recipe,
     out: Out = None,
@@ -106,10 +128,10 @@ def produce(
         contextlib.closing(open_pool(workers, cluster)) as pool,
         folder_for(recipe, out, force, resume) as folder,
     ):
-        job = Job(recipe, folder, checkpoint_seconds)
+        job = open_job(recipe, folder, checkpoint_seconds)
         Scheduler(pool, iter([job]), 1, lambda *_: None, progress).run()
         if job.error is None:
-            folder.update(status="complete")
+            complete(folder)
         elif isinstance(job.error, RunError) and job.has_rows:
             folder.update(status=status_after(job.error), error=str(job.error))
         else:

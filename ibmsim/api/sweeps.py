@@ -5,18 +5,18 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ibmsim.api.common import Out, Overrides, Source, add_figures, open_pool, resolve
-from ibmsim.api.runs import folder_for, limit_recipe
+from ibmsim.api.runs import complete, folder_for, limit_recipe, open_job
 from ibmsim.errors import IbmsimError, InputError, RunError
 from ibmsim.execution.grid import Grid
-from ibmsim.execution.job import Job
+from ibmsim.execution.job import Job, check_interval
 from ibmsim.execution.scheduler import Progress, Scheduler
 from ibmsim.execution.stopping import time_limit
-from ibmsim.execution.task import Recipe
+from ibmsim.execution.task import Recipe, branched_seed
 from ibmsim.model import Model, override
 from ibmsim.results import manifest, read
 from ibmsim.results.folder import Folder, status_after
@@ -59,6 +59,7 @@ def sweep(
     `compare`, and the other arguments are those of `run` and `limit`.
     """
     with time_limit(max_seconds):
+        check_interval(checkpoint_seconds)
         grid = Grid(vary)
         _check(grid, command, method, tolerance, overrides, {"run.seed": seed, "run.replicates": replicates})
         model = _base(scenario, grid, overrides, seed, replicates, command, method)
@@ -135,8 +136,11 @@ class _Study:
             with contextlib.suppress(RunError):
                 job.folder.__exit__(None, error, None)
             return
-        job.folder.__exit__(None, error, None)
-        if error:
+        if error is None:
+            with contextlib.ExitStack() as stack:
+                complete(stack.push(job.folder))
+        else:
+            job.folder.__exit__(None, error, None)
             known = isinstance(error, IbmsimError)
             point.fail(status_after(error), str(error) if known else f"{type(error).__name__}: {error}")
         self._note(job.folder.manifest)
@@ -147,6 +151,9 @@ class _Study:
         point.model = point.model or self._model(point.values)
         is_run = (part or self._stored["of"]) == "run"
         recipe = Recipe(point.model) if is_run else limit_recipe(point.model, self._stored["method"])
+        if part == "limit" and recipe.stochastic:
+            seed = branched_seed(point.model.run.seed or 0, 0)
+            recipe = replace(recipe, model=override(recipe.model, {"run.seed": seed}))
         self._stored["stochastic"] |= recipe.stochastic
         path = point_folder(self._folder.path, index, part)
         old = manifest.read(path)
@@ -158,7 +165,7 @@ class _Study:
             return None
         with contextlib.ExitStack() as stack:
             folder = stack.enter_context(folder_for(recipe, path, force=False, resume=True))
-            job = Job(recipe, folder, self._checkpoint_seconds)
+            job = open_job(recipe, folder, self._checkpoint_seconds)
             stack.pop_all()
         return job
 
@@ -225,8 +232,10 @@ def _check(
         raise InputError(f"'{command}' cannot be swept", "Choose run, limit or compare.", "--command")
     if method and command == "run":
         raise InputError("a run has no method", "Add --command limit or --command compare.", "--method")
-    if not 0 < tolerance < float("inf"):
-        raise InputError(f"{tolerance:g} is not a positive number", "0.05 means 5%.", "--tolerance")
+    if command == "compare":
+        from ibmsim.analysis.comparison import check_tolerance
+
+        check_tolerance(tolerance)
     fixed = {
         *(overrides or ()),
         *(p for p, value in (named | {"limit.method": method}).items() if value is not None),

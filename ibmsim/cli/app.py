@@ -55,6 +55,7 @@ def build() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    is_program = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     screen.tolerate_any_encoding()
     app = typer.main.get_command(build())
@@ -68,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         except BrokenPipeError:
             raise
         except (IbmsimError, KeyboardInterrupt, OSError, MemoryError) as error:
-            _leave(_report(error, arguments))
+            _leave(_report(error, arguments), is_program)
         finally:
             signal.signal(signal.SIGTERM, before)
 
@@ -106,8 +107,8 @@ def _report(error: BaseException, arguments: list[str]) -> int:
     return code
 
 
-def _leave(code: int) -> NoReturn:
-    if code == 130 and threading.active_count() > 1:
+def _leave(code: int, is_program: bool) -> NoReturn:
+    if is_program and threading.active_count() > 1:
         # A thread may be deep in the compiler, which Python can neither stop nor shut down around.
         with contextlib.suppress(OSError):
             sys.stdout.flush()

@@ -17,12 +17,40 @@ def whole(text: str) -> int:
     raise BadParameter(f"'{text}' is not a whole number of 0 or more")
 
 
+def _folder(text: str) -> Path:
+    if not str(text).strip():  # as a variable of the shell gives when it is not set
+        raise BadParameter("the name of the folder is empty")
+    return Path(text)
+
+
+def _scenarios(incomplete: str) -> list[str]:
+    """With nothing to offer, the shell completes file names by itself."""
+    from ibmsim.scenario.files import bundled
+
+    names = [name for name in bundled() if name.startswith(incomplete)]
+    return names and names + sorted(p.name for p in Path().iterdir() if p.name.startswith(incomplete))
+
+
+def _methods() -> list[str]:
+    from ibmsim.limits import METHODS
+
+    return list(METHODS)
+
+
 Scenario = Annotated[
-    str, Argument(metavar="FILE", help="A scenario file, or the name of a bundled one.", show_default=False)
+    str,
+    Argument(
+        metavar="FILE",
+        help="A scenario file, or the name of a bundled one.",
+        show_default=False,
+        autocompletion=_scenarios,
+    ),
 ]
 Out = Annotated[
     Path | None,
-    Option("--out", metavar="DIR", help="The folder to write. Default: outputs/NAME/COMMAND-N."),
+    Option(
+        "--out", metavar="DIR", parser=_folder, help="The folder to write. Default: outputs/NAME/COMMAND-N."
+    ),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -44,6 +72,7 @@ Method = Annotated[
     Option(
         "--method",
         metavar="M",
+        autocompletion=_methods,
         help="The limit: density, superprocess, substitution, canonical, local, moments or fluctuations. "
         "Default: the one that the scenario's scaling leads to.",
     ),

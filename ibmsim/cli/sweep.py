@@ -8,6 +8,7 @@ import typer
 
 import ibmsim
 from ibmsim.cli import options, screen
+from ibmsim.cli.compare import Tolerance, share
 from ibmsim.cli.summary import public, show_files, watched
 from ibmsim.errors import InputError
 
@@ -33,9 +34,7 @@ def sweep(
         str, typer.Option(metavar="C", help="What to do at each point: run, limit or compare.")
     ] = "run",
     method: options.Method = None,
-    tolerance: Annotated[
-        float, typer.Option(metavar="GAP", help="For compare, the relative gap that is tolerated.")
-    ] = 0.05,
+    tolerance: Tolerance = "5%",
     settings: options.Settings = None,
     seed: options.Seed = None,
     replicates: options.Replicates = None,
@@ -69,7 +68,7 @@ def sweep(
             options.overrides(settings),
             command=command,
             method=method,
-            tolerance=tolerance,
+            tolerance=share(tolerance),
             seed=seed,
             replicates=replicates,
             out=out,

@@ -7,7 +7,7 @@ import math
 import time
 from dataclasses import replace
 
-from ibmsim.errors import RunError
+from ibmsim.errors import InputError, RunError
 from ibmsim.execution.task import Recipe, Report, Task, engine
 from ibmsim.process import Arrays
 from ibmsim.results.folder import Folder
@@ -15,6 +15,11 @@ from ibmsim.results.store import Pause, Store
 
 CHECKPOINT_SECONDS = 30.0
 _BATCH_SECONDS = (0.05, 1.0)  # the least and the most
+
+
+def check_interval(checkpoint_seconds: float | None) -> None:
+    if checkpoint_seconds is not None and not checkpoint_seconds >= 0:
+        raise InputError(f"{checkpoint_seconds:g} is not a number of seconds", place="--checkpoint-seconds")
 
 
 class Job:

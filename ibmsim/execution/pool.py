@@ -61,12 +61,14 @@ class ThreadLane(Lane):
     def __init__(self, inbox: Inbox) -> None:
         super().__init__(inbox)
         self._worker = Worker()
+        self._thread: threading.Thread | None = None
         self._halt = threading.Event()
 
     def start(self, task: Task) -> None:
         self._halt = threading.Event()
         arguments = (task, self._deliver, self._halt.is_set)
-        threading.Thread(target=self._worker.perform, args=arguments, daemon=True).start()
+        self._thread = threading.Thread(target=self._worker.perform, args=arguments, daemon=True)
+        self._thread.start()
 
     def halt(self) -> None:
         self._halt.set()
@@ -74,6 +76,9 @@ class ThreadLane(Lane):
     def close(self) -> None:
         self.halt()
         super().close()
+        if self._thread:  # one that is compiling is left to finish by itself
+            self._thread.join(0.2)
+            self._thread = None
 
 
 class ProcessLane(Lane):

@@ -83,6 +83,11 @@ def seed_of(seed: int, replicate: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(replicate,))
 
 
+def branched_seed(seed: int, branch: int) -> int:
+    """Another seed that follows from this one, for an ensemble that must be independent of its own."""
+    return int(np.random.SeedSequence([branch, seed]).generate_state(1, np.uint64)[0] >> 16)
+
+
 @cache
 def engine() -> str:
     """A digest of the code on which a path and its saved state depend."""

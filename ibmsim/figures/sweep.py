@@ -72,9 +72,7 @@ def figure(sweep: Sweep) -> Figure | None:
     bars = "interval of the gap" if sweep.command == "compare" else "± 2 standard errors"
     handles = [handle for axes in panels for handle in axes.get_legend_handles_labels()[0]]
     if not is_map and any(axes.collections for axes in panels):
-        handles.append(
-            Line2D([], [], color=style.GREY, marker="|", markersize=10, ls="", label=bars)
-        )
+        handles.append(Line2D([], [], color=style.GREY, marker="|", markersize=10, ls="", label=bars))
     style.legend(made, handles)
     return made
 

@@ -325,12 +325,14 @@ def _relative(folder: Path, files: Iterable[str | Path]) -> set[str]:
 
 
 def _describes(folder: Path, stored: Manifest, model: Model) -> bool:
-    """Another version of ibmsim may take fingerprints differently, so the stored scenario has the last word."""
+    """Another version may take fingerprints differently, so the stored scenario has the last word."""
     if stored.get("fingerprint") == fingerprint(model):
         return True
     with contextlib.suppress(InputError):
         intact = {SCENARIO, *stored.get("inputs", ())} <= _unchanged_inputs(folder, stored)
-        return intact and "pending" not in stored and fingerprint(load(folder / SCENARIO)) == fingerprint(model)
+        return (
+            intact and "pending" not in stored and fingerprint(load(folder / SCENARIO)) == fingerprint(model)
+        )
     return False
 
 

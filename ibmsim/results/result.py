@@ -13,9 +13,11 @@ import numpy as np
 from ibmsim.errors import InputError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model, load
+from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 from ibmsim.results import archive, manifest, series
 from ibmsim.results.folder import SCENARIO
+from ibmsim.results.genealogy import Genealogy
 from ibmsim.results.manifest import Manifest
 from ibmsim.results.store import SERIES, SNAPSHOTS
 
@@ -86,6 +88,14 @@ class Result:
         """What a finished replicate gathered besides rows and snapshots, such as its genealogy."""
         replicate = self._replicate(replicate)
         return self._arrays(replicate, f"{replicate}/records/")
+
+    def genealogy(self, replicate: int = 0) -> Genealogy:
+        """The individuals alive at the end of a finished replicate, and their ancestors."""
+        records = self.records(replicate)
+        if "genealogy.id" not in records or not isinstance(self.model, PopulationModel):
+            remedy = "It is kept for each finished replicate of a run with `output.genealogy: true`."
+            raise InputError(f"replicate {replicate} has no genealogy", remedy, str(self.folder))
+        return Genealogy.of(self.model, records)
 
     def to_pandas(self) -> Any:
         """A DataFrame with the rows and columns of `series.csv`."""

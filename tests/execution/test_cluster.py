@@ -33,15 +33,26 @@ asyncio.run(serve())
 
 @pytest.fixture(scope="module")
 def dask(tmp_path_factory):
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+    }
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2]), toy.PAUSE: "0.005"}
-    with distributed.LocalCluster(n_workers=0, **options) as local, distributed.Client(local, set_as_default=False) as client:
+    with (
+        distributed.LocalCluster(n_workers=0, **options) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
         homes = [tmp_path_factory.mktemp("worker") for _ in range(2)]
         command = [sys.executable, "-c", WORKER, local.scheduler_address]
-        workers = [subprocess.Popen(command, cwd=home, env=environment, stderr=subprocess.DEVNULL) for home in homes]
+        workers = [
+            subprocess.Popen(command, cwd=home, env=environment, stderr=subprocess.DEVNULL) for home in homes
+        ]
         try:
             client.wait_for_workers(2, timeout=120)
-            yield SimpleNamespace(address=local.scheduler_address, client=client, workers=workers, homes=homes)
+            yield SimpleNamespace(
+                address=local.scheduler_address, client=client, workers=workers, homes=homes
+            )
         finally:
             for worker in workers:
                 worker.kill()

@@ -25,7 +25,19 @@ def test_values(given, values):
 
 @pytest.mark.parametrize(
     "given",
-    ["", "1,,2", "0:10:2", "1:5", "linear:0:1", "linear:0:1:0.1", "log:0:1:3", "linear:0:1:1e9", "linear:0:inf:3", 5, []],
+    [
+        "",
+        "1,,2",
+        "0:10:2",
+        "1:5",
+        "linear:0:1",
+        "linear:0:1:0.1",
+        "log:0:1:3",
+        "linear:0:1:1e9",
+        "linear:0:inf:3",
+        5,
+        [],
+    ],
 )
 def test_refusals(given):
     with pytest.raises(InputError, match="--vary a"):

@@ -70,7 +70,9 @@ def test_a_short_job_starts_no_process(tmp_path, monkeypatch):
 def test_a_slow_replicate_gives_back_the_rest_of_its_batch(tmp_path, monkeypatch):
     monkeypatch.setattr(replicates, "_REPORT_SECONDS", 0)
     recipe, reports = Recipe(toy.model(tmp_path), prepare=toy.Toy), []
-    replicates.Worker().perform(replicates.Task(recipe, 3, 9, batch_seconds=-1), reports.append, lambda: False)
+    replicates.Worker().perform(
+        replicates.Task(recipe, 3, 9, batch_seconds=-1), reports.append, lambda: False
+    )
     assert [report.stop for report in reports if report.stop] == [4]
     assert reports[-1].piece.next == 4
 
@@ -105,7 +107,9 @@ def test_a_replicate_does_not_depend_on_how_many_there_are(tmp_path):
 def test_a_drawn_seed_is_stored_and_repeats_the_run(tmp_path):
     first, second = (toy.run(toy.model(tmp_path, {"run.seed": None}), tmp_path / n) for n in "ab")
     assert first.manifest["seed"] != second.manifest["seed"]
-    assert toy.data(toy.run(load(first.folder / "scenario.yaml"), tmp_path / "c").folder) == toy.data(first.folder)
+    assert toy.data(toy.run(load(first.folder / "scenario.yaml"), tmp_path / "c").folder) == toy.data(
+        first.folder
+    )
 
 
 def test_rows_do_not_depend_on_blocks_or_snapshots(tmp_path, monkeypatch):
@@ -153,11 +157,17 @@ def test_memory_does_not_grow_with_snapshots_or_replicates(tmp_path):
 
 def test_a_solution_is_stored_with_what_it_says_of_itself(tmp_path):
     model, columns = toy.model(tmp_path), {"bug.count": np.array([1, 0.5]), "extra": np.array([np.nan, 2])}
-    solution = Solution(np.arange(2.0), columns, [{"bug.density": np.eye(2)}], 1e-4, ["How."], ["Mind."], "no")
+    solution = Solution(
+        np.arange(2.0), columns, [{"bug.density": np.eye(2)}], 1e-4, ["How."], ["Mind."], "no"
+    )
     with pytest.raises(RunError, match="no"):
         produce(Recipe(model, "density", solve=lambda *_: solution), tmp_path / "out")
     result = ibmsim.read(tmp_path / "out")
     assert (result.folder / "series.csv").read_text() == "time,bug.count,extra\n0,1,\n1,0.5,2\n"
     assert (result.status, result["bug.count"].shape, result.snapshot_times.tolist()) == ("failed", (2,), [0])
-    assert [result.manifest[key] for key in ("error_estimate", "notes", "warnings")] == [1e-4, ["How."], ["Mind."]]
+    assert [result.manifest[key] for key in ("error_estimate", "notes", "warnings")] == [
+        1e-4,
+        ["How."],
+        ["Mind."],
+    ]
     np.testing.assert_array_equal(result.snapshot(0)["bug.density"], np.eye(2))

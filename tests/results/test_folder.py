@@ -82,7 +82,9 @@ def test_a_manifest_cannot_make_force_remove_files_elsewhere(model):
     assert Path("toy.yaml").exists()
 
 
-@pytest.mark.parametrize("name", ["scenario.yaml", "series.csv", "snapshots.npz", "manifest.json", "checkpoint"])
+@pytest.mark.parametrize(
+    "name", ["scenario.yaml", "series.csv", "snapshots.npz", "manifest.json", "checkpoint"]
+)
 def test_a_file_of_the_user_is_never_overwritten(model, name):
     Path("out").mkdir()
     Path("out", name).write_text("mine")
@@ -137,7 +139,11 @@ def test_an_out_that_cannot_be_a_folder(model):
 def test_resume_refuses_any_change_but_more_replicates(model):
     three = override(model, {"run.replicates": 3})
     before = contents(toy.run(three, "out").folder)
-    for change, cause in [({"K": 2}, "differs"), ({"run.seed": 2}, "differs"), ({"run.replicates": 2}, "fewer")]:
+    for change, cause in [
+        ({"K": 2}, "differs"),
+        ({"run.seed": 2}, "differs"),
+        ({"run.replicates": 2}, "fewer"),
+    ]:
         with pytest.raises(InputError, match=cause):
             toy.run(override(three, change), "out", resume=True)
     assert contents("out") == before
@@ -150,7 +156,11 @@ def test_resume_without_a_folder_takes_the_latest_of_this_scenario_and_its_seed(
     first = toy.run(unseeded, None)
     toy.run(override(unseeded, {"K": 2}), None)
     again = toy.run(override(unseeded, {"run.replicates": 2}), None, resume=True)
-    assert (again.folder, again.manifest["seed"], again.replicates) == (first.folder, first.manifest["seed"], 2)
+    assert (again.folder, again.manifest["seed"], again.replicates) == (
+        first.folder,
+        first.manifest["seed"],
+        2,
+    )
     with pytest.raises(InputError, match="to resume"):
         toy.run(override(unseeded, {"K": 3}), None, resume=True)
 

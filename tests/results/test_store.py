@@ -73,7 +73,9 @@ def test_any_order_with_crashes_gives_the_same_bytes(model, expected, tmp_path, 
     while not shuffle(model, out, chance, chance.randrange(1, 40)):
         partial = read(out)
         rows = partial.to_pandas().to_numpy()
-        np.testing.assert_array_equal(rows, read(tmp_path / "expected").to_pandas().to_numpy()[: len(rows)][:, : rows.shape[1]])
+        np.testing.assert_array_equal(
+            rows, read(tmp_path / "expected").to_pandas().to_numpy()[: len(rows)][:, : rows.shape[1]]
+        )
     assert toy.data(out) == expected
     assert not (out / "checkpoint").exists()
     for key in ("events", "proposals", "notes"):
