@@ -1,41 +1,254 @@
-"""Pieces of an equation, written either as text or as LaTeX."""
+"""The large-population equation of a model, written for people: as text or as LaTeX."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Collection, Iterator
 
-from ibmsim.formula import show
-from ibmsim.formula.tree import Call, Expr
+from ibmsim.formula import show as written
+from ibmsim.formula.derivative import simplify
+from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, names, substitute
 from ibmsim.formula.written import Law
+from ibmsim.limits.density.kernels import OTHER
+from ibmsim.limits.density.rules import Jump
+from ibmsim.model.population import Birth, Interaction, PopulationModel, Species, Variable
+
+_WIDTH = 90  # a longer equation in text gets a line for each term
 
 
-@dataclass(frozen=True)
-class Notation:
-    latex: bool
+def density_equation(model: PopulationModel, latex: bool = False, local: bool = False) -> list[str]:
+    """A line for each species, each followed by its interactions, offspring laws and boundaries."""
+    writer = Writer(model, latex, local)
+    return [line for index in range(len(model.species)) for line in writer.species(index)]
 
-    def either(self, text: str, latex: str) -> str:
+
+class Writer:
+    """Primed names belong to the other individual: the parent, or the partner in an interaction."""
+
+    def __init__(self, model: PopulationModel, latex: bool, local: bool = False) -> None:
+        self.model, self.latex, self.local = model, latex, local
+        taken = set(model.parameters)
+        for species in model.species:
+            taken |= {*species.variable_names, *(interaction.name for interaction in species.interactions)}
+        self._density, self._law, self._shift = (
+            next((letter for letter in letters if letter not in taken), letters[0])
+            for letters in ("nρνf", "MQPΓ", "ξζz")
+        )
+        self._definitions: list[str] = []
+        self._laws = 0
+
+    def _pick(self, text: str, latex: str) -> str:
         return latex if self.latex else text
 
+    def _product(self, *factors: str) -> str:
+        return self._pick(" ", r"\,").join(factor for factor in factors if factor)
+
+    def _words(self, text: str) -> str:
+        return self._pick(text, rf"\text{{{text}}}")
+
     def formula(self, expr: Expr) -> str:
-        return show.latex(expr) if self.latex else show.show(expr)
+        if self.latex:
+            return written.latex(expr)
+        primed = {n: Name(n.removeprefix(OTHER) + "′") for n in names(expr) if n.startswith(OTHER)}
+        return written.show(substitute(expr, primed))
 
-    def law(self, law: Law) -> str:
+    def _name(self, name: str, primed: bool = False) -> str:
+        return self.formula(Name(OTHER + name if primed else name))
+
+    def _factor(self, expr: Expr) -> str:
+        """Ready to stand before another factor."""
+        if expr == ONE:
+            return ""
+        loose = isinstance(expr, Call) and expr.op in ("+", "-", "neg")
+        loose |= isinstance(expr, Number) and expr.value < 0
+        if not self.latex:
+            loose |= isinstance(expr, Call) and expr.op in (
+                "/",
+                "<",
+                "<=",
+                ">",
+                ">=",
+                "==",
+                "!=",
+                "and",
+                "or",
+                "not",
+            )
+        return self._bracket(self.formula(expr)) if loose else self.formula(expr)
+
+    def _bracket(self, inside: str) -> str:
+        return self._pick(f"({inside})", rf"\left({inside}\right)")
+
+    def density(self, index: int, primed: Collection[str] = ()) -> str:
+        """With its arguments only if some are primed."""
+        species, symbol = self.model.species[index], self._name(self._density)
+        if len(self.model.species) > 1:
+            symbol += self._pick(f"_{species.name}", f"_{{{written.latex_name(species.name)}}}")
+        if not primed:
+            return symbol
+        return f"{symbol}({', '.join(self._name(name, name in primed) for name in species.variable_names)})"
+
+    def _integral(self, over: Collection[str], *factors: str) -> str:
+        steps = [self._pick("d", r"\mathrm{d}") + name for name in over]
+        return self._product(self._pick("∫", r"\int") if over else "", *factors, *steps)
+
+    def _derivative(self, name: str, order: int, inside: str) -> str:
+        name, power = self._name(name), self._pick("²", "^2") * (order - 1)
+        return self._pick(
+            f"∂{power}/∂{name}{power} [{inside}]", rf"\partial_{{{name}}}{power}\left[{inside}\right]"
+        )
+
+    def species(self, index: int) -> list[str]:
+        species, density = self.model.species[index], self.density(index)
+        self._definitions = [self._interaction(interaction) for interaction in species.interactions]
+        terms = list(self.terms(index))
+        self._definitions += [
+            self._boundary(v)
+            for v in species.variables
+            if v.name in species.dynamics and (math.isfinite(v.low) or math.isfinite(v.high))
+        ]
+        d = "∂" if species.variables else "d"
+        left = self._pick(
+            f"{d}{density}/{d}t", rf"\partial_t {density}" if species.variables else rf"\dot{{{density}}}"
+        )
+        first, *rest = terms or ["+ 0"]
+        head = f"{left} = {first.removeprefix('+ ')}"
+        if self.latex or len(" ".join([head, *rest])) <= _WIDTH:
+            lines = [" ".join([head, *rest])]
+        else:
+            lines = [head, *(" " * (len(left) + 1) + term for term in rest)]
+        if not self.latex:
+            arguments = ", ".join(["t", *species.variable_names])
+            lines.insert(0, f"{density}({arguments}) is the density of {species.name}:")
+        return lines + [self._pick("  ", "") + line for line in self._definitions]
+
+    def terms(self, index: int) -> Iterator[str]:
+        """The right-hand side, each term with its sign."""
+        species, density = self.model.species[index], self.density(index)
+        growth: Expr = ZERO
+        gains = []
+        for origin, parent in enumerate(self.model.species):
+            for birth in (birth for birth in parent.births if birth.species == index):
+                for rate, drawn in _channels(birth):
+                    if origin == index and not drawn and not birth.dispersal:
+                        growth = growth + rate
+                    else:
+                        gains.append(self._gain(origin, birth, rate, drawn))
+        for loss in (species.death, *(birth.rate for birth in species.births if isinstance(birth, Jump))):
+            growth = growth - loss.expr if loss else growth
+        if (growth := simplify(growth)) != ZERO:
+            yield "+ " + self._product(self._factor(growth), density)
+        yield from (f"+ {gain}" for gain in gains)
+        for name, motion in species.dynamics.items():
+            if motion.drift:
+                yield "- " + self._derivative(
+                    name, 1, self._product(self._factor(motion.drift.expr), density)
+                )
+            if motion.noise:
+                noise = motion.noise.expr
+                square = (
+                    noise.args[0] if isinstance(noise, Call) and noise.op == "sqrt" else simplify(noise**2)
+                )
+                spread = self._derivative(name, 2, self._product(self._factor(square), density))
+                yield "+ " + self._product(self._pick("½", r"\tfrac{1}{2}"), spread)
+        for arrivals in species.immigration:
+            rate = simplify(arrivals.rate.expr * self.model.volume)
+            law = self._define(species, arrivals.state, None, []) if species.variables else ""
+            yield "+ " + (self._product(self._factor(rate), law) or "1")
+
+    def _gain(self, origin: int, birth: Birth, rate: Expr, drawn: dict[str, Law]) -> str:
+        parent, child = self.model.species[origin], self.model.species[birth.species]
+        moved = {*drawn, *(axis.name for axis in self.model.space if birth.dispersal)}
+        over = [name for name in parent.variable_names if name in moved or name not in child.variable_names]
+        changed = [*over, *(interaction.name for interaction in parent.interactions if over)]
+        primes = {name: Name(OTHER + name) for name in changed}
+
+        def seen(law: Law) -> Law:
+            return Law(law.name, tuple(substitute(argument, primes) for argument in law.arguments))
+
+        laws, dispersal = (
+            {name: seen(law) for name, law in drawn.items()},
+            birth.dispersal and seen(birth.dispersal),
+        )
+        kernel = self._define(child, laws, dispersal, over) if moved else ""
+        factors = self._factor(substitute(rate, primes)), kernel, self.density(origin, over)
+        return self._integral([self._name(name, True) for name in over], *factors)
+
+    def _define(self, species: Species, laws: dict[str, Law], dispersal: Law | None, given: list[str]) -> str:
+        """Adds the meaning of the symbol that it returns: the density of these laws."""
+        self._laws += 1
+        parts = [
+            self._draw(variable, laws[variable.name])
+            for variable in species.variables
+            if variable.name in laws
+        ]
+        if dispersal:
+            parts.append(
+                self._words("a step of length ") + self._written(dispersal) + self._words(" in any direction")
+            )
+        space = [axis.name for axis in self.model.space if dispersal]
+        arguments = ", ".join(
+            self._name(name) for name in species.variable_names if name in laws or name in space
+        )
+        if given:
+            arguments += self._pick(" | ", r" \mid ") + ", ".join(self._name(name, True) for name in given)
+        symbol = self._name(self._law + str(self._laws))
+        self._definitions.append(
+            symbol + self._words(" is the density of ") + self._pick("; ", r";\ ").join(parts)
+        )
+        return f"{symbol}({arguments})"
+
+    def _written(self, law: Law) -> str:
         arguments = ", ".join(map(self.formula, law.arguments))
-        return arguments if law.name == "fixed" else f"{self.name(law.name)}({arguments})"
+        return (
+            arguments
+            if law.name == "fixed"
+            else self._pick(law.name, rf"\mathrm{{{law.name}}}") + self._bracket(arguments)
+        )
 
-    def name(self, name: str) -> str:
-        return show.latex_name(name) if self.latex else name
+    def _range(self, variable: Variable) -> str:
+        ends = [
+            f"{end:.6g}".replace("inf", self._pick("∞", r"\infty")) for end in (variable.low, variable.high)
+        ]
+        return f"[{ends[0]}, {ends[1]}]"
 
-    def words(self, text: str) -> str:
-        """The project's own words, never a user's."""
-        return rf"\text{{{text}}}".replace("λ", r"$\lambda$") if self.latex else text
+    def _draw(self, variable: Variable, law: Law) -> str:
+        sign = " = " if law.name == "fixed" else self._pick(" ~ ", r" \sim ")
+        text = self._name(variable.name) + sign + self._written(law)
+        plain = law.name == "fixed" and (not law.names or variable.boundary == "closed")
+        if plain or (math.isinf(variable.low) and math.isinf(variable.high)):
+            return text
+        fate = {"closed": "conditioned on", "periodic": "wrapped into", "absorbing": "lost outside"}
+        return text + self._words(f", {fate[variable.boundary]} ") + self._range(variable)
 
-    def indexed(self, symbol: str, *names: str) -> str:
-        index = ",".join(map(self.name, names))
-        return self.either(f"{symbol}[{index}]", f"{symbol}_{{{index}}}")
+    def _boundary(self, variable: Variable) -> str:
+        fate = {
+            "closed": "has no flux through the ends of",
+            "periodic": "is periodic on",
+            "absorbing": "is absorbed at the ends of",
+        }
+        return self._name(variable.name) + self._words(f" {fate[variable.boundary]} ") + self._range(variable)
 
-    def rate(self, symbol: str) -> str:
-        return self.either(f"d{symbol}/dt", rf"\frac{{d{symbol}}}{{dt}}")
+    def _interaction(self, interaction: Interaction) -> str:
+        kernel, space = interaction.kernel.expr, [axis.name for axis in self.model.space]
+        over = list(self.model.species[interaction.source].variable_names)
+        ranged = bool(space) and (math.isfinite(interaction.within) or "distance" in names(kernel))
+        if ranged and math.isfinite(interaction.within):
+            kernel = simplify(
+                kernel * Call("<=", (Name("distance"), Number(float(f"{interaction.within:.12g}"))))
+            )
+        steps = []
+        if ranged and self.local:
+            over, steps = over[len(space) :], [self._name(self._shift)]
+            here = {OTHER + name: Name(name) for name in space}
+            kernel = substitute(kernel, {"distance": Call("abs", (Name(self._shift),)), **here})
+        steps += [self._name(name, True) for name in over]
+        integral = self._integral(steps, self._factor(kernel), self.density(interaction.source, over))
+        return f"{self._name(interaction.name)} = {integral}"
 
-    def times(self, factor: Expr, rest: str) -> str:
-        is_sum = isinstance(factor, Call) and factor.op in ("+", "-", "neg")
-        shown = f"({self.formula(factor)})" if is_sum else self.formula(factor)
-        return shown + self.either(" ", r"\,") + rest
+
+def _channels(birth: Birth) -> list[tuple[Expr, dict[str, Law]]]:
+    rate, mutation = birth.rate.expr, birth.mutation
+    if mutation is None:
+        return [(rate, birth.offspring)]
+    chance = mutation.probability.expr
+    channels = [(rate * (1 - chance), birth.offspring), (rate * chance, birth.offspring | mutation.offspring)]
+    return [(simplify(rate), drawn) for rate, drawn in channels if simplify(rate) != ZERO]

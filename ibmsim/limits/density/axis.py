@@ -1,0 +1,207 @@
+"""The nodes that carry mass along one variable, and how a law is shared among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ibmsim.formula import laws
+from ibmsim.formula.evaluate import Floats
+from ibmsim.model.population import Variable
+
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Evenly spaced nodes, each with its cell, followed by atoms: values that hold mass exactly.
+
+    An axis of atoms alone has cells only for snapshots. Along a `uniform` one nothing varies.
+    """
+
+    variable: Variable
+    edges: Floats
+    centres: Floats
+    atoms: Floats = field(default_factory=lambda: np.empty(0))
+    uniform: bool = False
+
+    @classmethod
+    def even(cls, variable: Variable, low: float, high: float, cells: int, on_ends: bool = False) -> Axis:
+        """With `on_ends` the outer nodes lie on the ends, in half cells, where a flow starts and stops."""
+        if on_ends:
+            centres = np.linspace(low, high, cells)
+            return cls(variable, np.r_[low, (centres[1:] + centres[:-1]) / 2, high], centres)
+        edges = np.linspace(low, high, cells + 1)
+        return cls(variable, edges, (edges[1:] + edges[:-1]) / 2, uniform=cells == 1)
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return np.r_[self.centres, self.atoms]
+
+    @property
+    def size(self) -> int:
+        return len(self.nodes)
+
+    @property
+    def cells(self) -> int:
+        return len(self.centres)
+
+    @property
+    def length(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    @property
+    def step(self) -> float:
+        return float(self.centres[1] - self.centres[0]) if self.cells > 1 else self.length
+
+    @property
+    def periodic(self) -> bool:
+        return self.variable.boundary == "periodic"
+
+    @cached_property
+    def widths(self) -> Floats:
+        return np.r_[np.diff(self.edges)[: self.cells], np.zeros(len(self.atoms))]
+
+    def absorbs(self, side: int) -> bool:
+        """Whether mass dies at the first (0) or last (-1) edge. A truncated end keeps it, to be seen."""
+        ends = (self.variable.low, self.variable.high)
+        return self.variable.boundary == "absorbing" and self.edges[side] == ends[side]
+
+    def wrapped(self, x: Floats) -> Floats:
+        low, high = self.variable.low, self.variable.high
+        return np.where((x < low) | (x > high), low + (x - low) % (high - low), x) if self.periodic else x
+
+    def samples(self, count: int) -> Floats:
+        """Evenly spread points of each node's cell, a row per node."""
+        inside = (
+            self.edges[: self.cells, None]
+            + self.widths[: self.cells, None] * (np.arange(count) + 0.5) / count
+        )
+        return np.r_[inside, np.repeat(self.atoms[:, None], count, axis=1)]
+
+    def cell_of(self, x: Floats) -> Ints:
+        return np.clip(np.searchsorted(self.edges, self.wrapped(x), "right") - 1, 0, len(self.edges) - 2)
+
+    def atom_of(self, x: Floats) -> tuple[Ints, Mask]:
+        """The nearest atom's node, and whether x is that atom but for rounding."""
+        if not len(self.atoms):
+            return np.zeros(x.shape, np.intp), np.zeros(x.shape, bool)
+        nearest = np.searchsorted((self.atoms[1:] + self.atoms[:-1]) / 2, x)
+        return self.cells + nearest, np.abs(self.atoms[nearest] - x) <= 1e-11 * np.abs(self.atoms).max()
+
+    def locate(self, x: Floats) -> tuple[Ints, Ints, Floats]:
+        """Two nodes, and the weight of the second, whose mean is x."""
+        x = self.wrapped(x)
+        atom, exact = self.atom_of(x)
+        if self.cells < 2:
+            return atom, atom, np.zeros(x.shape)
+        position = (x - self.centres[0]) / self.step
+        if not self.periodic:
+            position = np.clip(position, 0, self.cells - 1)
+        left = np.floor(position + 1e-9)
+        weight = np.where(exact | (position - left < 1e-9), 0, position - left)
+        index = left.astype(np.intp)
+        right = (index + 1) % self.cells if self.periodic else np.minimum(index + 1, self.cells - 1)
+        return np.where(exact, atom, index % self.cells), right, weight
+
+
+def project(name: str, arguments: Sequence[ArrayLike], axis: Axis) -> tuple[Floats, Mask]:
+    """The share of a law that each node gets, along a new last axis, and where the law cannot be drawn.
+
+    The boundary applies, so shares add up to less than one only if it absorbs. The mean and variance
+    are kept even where the law is narrower than a cell.
+    """
+    given = np.broadcast_arrays(*(np.asarray(a, dtype=np.float64) for a in arguments))
+    shape, args = given[0].shape, [a.ravel() for a in given]
+    valid = laws.valid(name, args)
+    point = valid & (laws.variance(name, args) == 0)
+    shares = np.zeros((valid.size, axis.size))
+
+    variable = axis.variable
+    x = axis.wrapped(laws.mean(name, [a[point] for a in args]))
+    slack = 1e-12 * axis.length
+    inside = (x >= variable.low - slack) & (x <= variable.high + slack)
+    left, right, weight = axis.locate(x[inside])
+    rows = np.flatnonzero(point)[inside]
+    shares[rows, left] = 1 - weight
+    shares[rows, right] += weight
+
+    rows = np.flatnonzero(valid & ~point)
+    if axis.cells < 2:
+        shares[rows, 0] = 1
+    else:
+        for block in np.array_split(rows, 1 + rows.size * axis.cells // 200_000):
+            shares[block, : axis.cells] = _spread(name, [a[block, None] for a in args], axis)
+    if variable.boundary == "closed":
+        total = shares.sum(axis=1)
+        valid &= total > 1e-290
+        shares /= np.where(valid, total, np.inf)[:, None]
+    shares[shares < 1e-200] = 0  # products that underflow are slow
+    return shares.reshape(*shape, axis.size), ~valid.reshape(shape)
+
+
+def _spread(name: str, args: list[Floats], axis: Axis) -> Floats:
+    if not axis.periodic:
+        edges = np.r_[axis.variable.low, axis.edges[1:-1], axis.variable.high]
+        moments = _cell_moments(name, args, edges, axis.centres, axis.step)
+        return match_moments(moments[0], moments[1], moments[2], periodic=False)
+    start, median, stop = (
+        np.floor((laws.quantile(name, args, p) - axis.edges[0]) / axis.length)
+        for p in (1e-15, 0.5, 1 - 1e-15)
+    )
+    first = max(np.min(start - median, initial=0), -_IMAGES)
+    last = min(np.max(stop - median, initial=0), _IMAGES)
+    moments = np.zeros((3, len(median), axis.cells))
+    for image in range(int(min(first, -1)), int(max(last, 1)) + 1):
+        shift = (median + image) * axis.length
+        moments += _cell_moments(name, args, axis.edges + shift, axis.centres + shift, axis.step)
+    shares = match_moments(moments[0], moments[1], moments[2], periodic=True)
+    beyond = 1 - shares.sum(axis=1, keepdims=True)
+    return np.where(beyond > 1e-12, shares + beyond / axis.cells, shares / np.maximum(1 - beyond, 1e-12))
+
+
+_IMAGES = 20  # periods on each side; what falls further is spread evenly
+
+
+def _probability_rule() -> tuple[Floats, Floats]:
+    """Gauss's rule on (0, 1), drawn towards the ends, where a quantile function is steep."""
+    x, weights = np.polynomial.legendre.leggauss(10)
+    return (2 + 3 * x - x**3) / 4, weights * (1 - x**2) * 3 / 4
+
+
+def _cell_moments(name: str, args: list[Floats], edges: Floats, centres: Floats, step: float) -> Floats:
+    """The probability of each cell, and its first two moments about the node in units of `step`."""
+    below, above = laws.tails(name, args, edges)
+    mass = np.maximum(np.where(above[:, :-1] < below[:, 1:], -np.diff(above), np.diff(below)), 0)
+    moments = np.stack([mass, np.zeros_like(mass), np.zeros_like(mass)])
+    rows, cells = np.nonzero(mass > 1e-11)
+    points, weights = _probability_rule()
+    levels = below[rows, cells, None] + mass[rows, cells, None] * points
+    nodes = np.broadcast_to(centres, mass.shape)[rows, cells, None]
+    offsets = np.clip(
+        (laws.quantile(name, [a[rows] for a in args], np.minimum(levels, 1)) - nodes) / step, -0.5, 0.5
+    )
+    moments[1, rows, cells] = mass[rows, cells] * (offsets @ weights)
+    moments[2, rows, cells] = mass[rows, cells] * (offsets**2 @ weights)
+    return moments
+
+
+def match_moments(mass: Floats, first: Floats, second: Floats, periodic: bool) -> Floats:
+    """Move mass between neighbours along the last axis so that each cell keeps these moments.
+
+    The mean is always kept, and the variance as far as leaves every share non-negative.
+    """
+    before, after = np.roll(mass, 1, axis=-1), np.roll(mass, -1, axis=-1)
+    if not periodic:
+        before[..., 0] = after[..., -1] = 0
+    down, up = (second - first) / 2, (second + first) / 2
+    lacking = np.maximum(-down - before / 4, 0) + np.maximum(-up - after / 4, 0)
+    down, up = down + lacking, up + lacking
+    if not periodic:
+        down[..., 0] = up[..., -1] = 0
+    return np.maximum(mass - down - up + np.roll(up, 1, axis=-1) + np.roll(down, -1, axis=-1), 0)

@@ -1,0 +1,120 @@
+"""The memory and the work that a grid will take, from its structure alone.
+
+Work is in rough nanoseconds. It is never measured, so the grid chosen is the same on every machine.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ibmsim.errors import InputError
+from ibmsim.formula.tree import names, walk
+from ibmsim.limits.density import structure
+from ibmsim.limits.density.interactions import SHELLS
+from ibmsim.limits.density.kernels import OTHER, split
+from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
+from ibmsim.model.population import Birth, Interaction
+
+
+@dataclass
+class Cost:
+    memory: float = 0.0  # bytes
+    setup: float = 2e7
+    evaluation: float = 0.0
+
+    def work(self, evaluations: float) -> float:
+        return self.setup + evaluations * self.evaluation
+
+
+def cost(layout: Layout) -> Cost:
+    total, model = Cost(), layout.model
+    for index, species in enumerate(model.species):
+        sizes = _sizes(layout, index)
+        nodes, felt = math.prod(sizes.values()), structure.names_read(species)
+        changing = [expr for expr in structure.rate_formulas(species) if names(expr) - set(sizes)]
+        mobile = sum(sizes[name] > 1 for name in species.dynamics)
+        total.memory += 8 * nodes * (40 + 20 * mobile + 3 * len(model.snapshot_times))
+        total.setup += nodes * 10 * len(model.times)
+        total.evaluation += 1e5 * (1 + mobile) + nodes * (
+            10 + 20 * mobile + sum(len(list(walk(e))) for e in changing) / 2
+        )
+        for interaction in species.interactions:
+            if interaction.name in felt:
+                _add_interaction(total, layout, sizes, interaction)
+        for birth in species.births:
+            _add_birth(total, layout, sizes, birth)
+    return total
+
+
+def _sizes(layout: Layout, species: int) -> dict[str, int]:
+    return {key[1]: layout.size(key) for key in layout.keys_of(species)}
+
+
+def _entries(read: Iterable[str], sizes: dict[str, int]) -> int:
+    return math.prod(sizes.get(name, 1) for name in set(read))
+
+
+def _add_table(total: Cost, entries: int, batch: float, each: float) -> None:
+    """A table that takes `each` per entry to fill, and multiplies `batch` vectors at a time."""
+    total.memory += 40 * entries
+    total.setup += each * entries
+    total.evaluation += 2e4 + entries * (0.4 + 0.06 * batch)
+
+
+def _add_interaction(total: Cost, layout: Layout, target: dict[str, int], interaction: Interaction) -> None:
+    source = {OTHER + name: size for name, size in _sizes(layout, interaction.source).items()}
+    sizes, positions = target | source, _entries((axis.name for axis in layout.model.space), target)
+    for term in split(interaction, layout.model.space):
+        for coupling in term.couplings:
+            batch = math.prod(source.values()) / _entries(names(coupling), source)
+            _add_table(total, _entries(names(coupling), sizes), batch, 100)
+        if term.radial is not None:
+            entries = _entries(names(term.radial), sizes)
+            _add_table(total, entries * SHELLS, 0, 60)
+            rank = min(math.sqrt(entries), 24)
+            lines = max(rank, _entries({n for c in term.couplings for n in names(c)}, source))
+            if positions > 1 and not layout.local:
+                total.memory += 8 * positions * (12 * rank**2 + 3 * SHELLS)
+                total.setup += 1e8 + 100 * positions * rank**2
+                total.evaluation += 5e4 + positions * (40 * lines + rank**2)
+
+
+def _add_birth(total: Cost, layout: Layout, parent: dict[str, int], birth: Birth) -> None:
+    child, nodes = _sizes(layout, birth.species), math.prod(parent.values())
+    for name, law in (
+        *birth.offspring.items(),
+        *(birth.mutation.offspring.items() if birth.mutation else ()),
+    ):
+        rows = nodes if law.names - {"t", *parent} else _entries(law.names, parent)
+        _add_table(total, rows * child[name], nodes / rows if law.names else 1, 300)
+        if law.names - set(parent):
+            total.evaluation += 3e5 + 300 * rows * child[name]
+    space = [axis.name for axis in layout.model.space]
+    if birth.dispersal and (positions := _entries(space, child)) > 1:
+        laws = 16 if birth.dispersal.names else 1
+        lines = _entries(set(child) - set(birth.offspring), child) / positions
+        total.memory += 400 * positions * laws
+        total.setup += 2e4 * positions * laws
+        total.evaluation += laws * (5e4 + 3 * nodes) + 100 * positions * max(lines, laws)
+
+
+def require_memory(layout: Layout) -> None:
+    """Refuse the grid that the scenario asks for if it cannot fit."""
+    import psutil
+
+    free, needed = 0.8 * psutil.virtual_memory().available, cost(layout).memory
+    if needed <= free:
+        return
+    asked = [key for key in layout.gridded if layout.settings(key).cells] or layout.gridded
+    smaller = layout
+    while cost(smaller).memory > free and any(smaller.cells[key] > FEWEST_CELLS for key in asked):
+        largest = max(smaller.cells[key] for key in asked)
+        smaller = smaller.with_cells({key: min(smaller.cells[key], int(0.9 * largest)) for key in asked})
+    fitting = ", ".join({f"{smaller.cells[key]} cells for {key[1]}": None for key in asked})
+    raise InputError(
+        f"this grid needs about {needed / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB can be used",
+        f"{fitting} would fit. Without `cells` the grid is chosen for you."
+        if cost(smaller).memory <= free
+        else "No grid fits so many variables: simulate the model instead.",
+        layout.model.scenario.place(("limit", "grid")),
+    )

@@ -1,0 +1,84 @@
+"""Rates and laws that leave their domain. That is an error only where there is mass to feel it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ibmsim.errors import RunError
+from ibmsim.formula import laws
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.written import Formula, Law
+from ibmsim.limits.density.axis import Mask
+from ibmsim.limits.density.coefficients import Coefficient
+
+NEGLIGIBLE = 1e-6  # of a species' mass: a grid's tails reach states that nobody does
+_LARGEST = float(np.finfo(np.float64).max)
+_DOMAINS = {
+    "rate": (
+        0.0,
+        _LARGEST,
+        "A rate must be finite and not negative: bound it, as in max(0, ...), or narrow the range.",
+    ),
+    "probability": (0.0, 1.0, "A probability must lie between 0 and 1."),
+    "formula": (-_LARGEST, _LARGEST, "Drift and noise must be finite at every state that is reached."),
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    written: Formula | Law
+    where: Mask
+    kind: str = "law"
+    values: Floats | None = None
+
+    def error(
+        self, mass: Floats, total: float, state: Mapping[str, ArrayLike], species: str
+    ) -> RunError | None:
+        """`state` holds `t`, the variables and the interactions at the nodes of `mass`."""
+        felt = mass * self.where
+        if not felt.sum() > NEGLIGIBLE * total:
+            return None
+        node = np.unravel_index(felt.argmax(), felt.shape)
+        at = {name: float(np.broadcast_to(values, felt.shape)[node]) for name, values in state.items()}
+        moment = f"t = {at['t']:.6g}"
+        if described := ", ".join(f"{name} = {value:.6g}" for name, value in at.items() if name != "t"):
+            moment += f" for {species} with {described}"
+        if isinstance(self.written, Formula):
+            assert self.values is not None
+            value = float(np.broadcast_to(self.values, felt.shape)[node])
+            shown = "undefined" if np.isnan(value) else f"{value:.6g}"
+            cause = f"the {self.kind} `{self.written.text}` is {shown} at {moment}"
+            return RunError(cause, _DOMAINS[self.kind][2], self.written.place)
+        law = self.written
+        if laws.valid(law.name, [evaluate(argument, at) for argument in law.arguments]):
+            remedy = "It falls outside the closed range: widen the range, or change the law."
+        else:
+            remedy = f"It needs {laws.RULES[law.name]}."
+        return RunError(f"`{law.text}` cannot be drawn at {moment}", remedy, law.place)
+
+
+class Checked:
+    """A coefficient that is held inside its domain, and says where it had to be."""
+
+    def __init__(self, written: Formula, coefficient: Coefficient, kind: str) -> None:
+        self._written, self._coefficient, self._kind = written, coefficient, kind
+        self.constant = coefficient.constant
+        self._last: tuple[Floats, Fault | None] | None = None
+
+    def __call__(self, values: Mapping[str, ArrayLike], faults: list[Fault]) -> Floats:
+        if self._last is None or not self.constant:
+            self._last = self._held(self._coefficient(values))
+        if self._last[1]:
+            faults.append(self._last[1])
+        return self._last[0]
+
+    def _held(self, raw: Floats) -> tuple[Floats, Fault | None]:
+        low, high, _ = _DOMAINS[self._kind]
+        if raw.min() >= low and raw.max() <= high:
+            return raw, None
+        finite = np.isfinite(raw)
+        held = np.where(finite, np.clip(raw, low, high), 0)
+        rounding = 1e-11 * max(1, np.abs(held).max())
+        return held, Fault(self._written, ~finite | (np.abs(raw - held) > rounding), self._kind, raw)

@@ -1,0 +1,150 @@
+"""The grid of each variable: the window that it covers, and its cells and atoms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ibmsim.errors import InputError
+from ibmsim.formula.evaluate import evaluate
+from ibmsim.limits.density import structure
+from ibmsim.limits.density.axis import Axis
+from ibmsim.limits.density.structure import SPACE, Key, Values, Window
+from ibmsim.model.base import GridSettings
+from ibmsim.model.population import PopulationModel, Variable
+
+FEWEST_CELLS = 4
+_FIRST_CELLS = (64, 64, 24, 12, 8)  # by the number of gridded variables of a species
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`model` has its parameters filled in. Keys that are not in `gridded` ignore their `cells`."""
+
+    model: PopulationModel
+    local: bool
+    uniform: frozenset[Key]
+    windows: dict[Key, Window]
+    cells: dict[Key, int]
+
+    @classmethod
+    def first(cls, model: PopulationModel, local: bool = False, drop_uniform: bool = True) -> Layout:
+        """A coarse grid over the ranges, or over a guess at the occupied part of those without an end."""
+        variables = structure.variables(model)
+        uniform = frozenset(k for k in variables if drop_uniform and structure.stays_uniform(model, k, local))
+        seen = structure.supports(model, 1e-8)
+        windows = {key: _first_window(model, key, variable, seen) for key, variable in variables.items()}
+        layout = cls(model, local, uniform, windows, {})
+        cells: dict[Key, int] = {}
+        for index in range(len(model.species)):
+            gridded = [key for key in layout.keys_of(index) if key in layout.gridded]
+            count = _FIRST_CELLS[min(len(gridded), 4)]
+            sides = {key: variables[key].length for key in gridded if key[0] == SPACE}
+            side = math.prod(sides.values()) ** (1 / max(len(sides), 1))
+            for key in gridded:
+                cells[key] = min(
+                    cells.get(key, 10**9), max(8, round(count * min(sides.get(key, side) / side, 8)))
+                )
+        return replace(layout, cells=dict.fromkeys(variables, _FIRST_CELLS[0]) | cells)
+
+    def keys_of(self, species: int) -> list[Key]:
+        return [
+            structure.key_of(self.model, species, name) for name in self.model.species[species].variable_names
+        ]
+
+    def settings(self, key: Key) -> GridSettings:
+        return self.model.limit.grid.get(key[1], GridSettings())
+
+    def with_cells(self, cells: Mapping[Key, int]) -> Layout:
+        return replace(
+            self, cells=self.cells | {key: max(count, FEWEST_CELLS) for key, count in cells.items()}
+        )
+
+    def with_windows(self, windows: Mapping[Key, Window]) -> Layout:
+        return replace(self, windows={**self.windows, **windows})
+
+    def as_asked(self) -> Layout:
+        """With the numbers of cells that the scenario sets."""
+        return self.with_cells({key: count for key in self.cells if (count := self.settings(key).cells)})
+
+    @cached_property
+    def variables(self) -> dict[Key, Variable]:
+        return structure.variables(self.model)
+
+    @cached_property
+    def values(self) -> dict[Key, Values]:
+        return structure.reachable(self.model, self.windows)
+
+    @cached_property
+    def gridded(self) -> list[Key]:
+        return [key for key, values in self.values.items() if values.continuous and key not in self.uniform]
+
+    def size(self, key: Key) -> int:
+        """The number of nodes, without building them."""
+        return max(1, len(self.values[key].atoms) + (self.cells[key] if key in self.gridded else 0))
+
+    def flows(self, key: Key) -> bool:
+        """Whether this is a trait that drifts without noise."""
+        motion = None if key[0] == SPACE else self.model.species[key[0]].dynamics.get(key[1])
+        return motion is not None and motion.noise is None
+
+    def truncated(self, key: Key) -> tuple[bool, bool]:
+        """Whether the variable can go on below the window, and above it."""
+        (low, high), variable = self.windows[key], self.variables[key]
+        return (low > variable.low, high < variable.high) if key in self.gridded else self.values[key].cut
+
+    @cached_property
+    def axes(self) -> dict[Key, Axis]:
+        axes = {}
+        for key, variable in self.variables.items():
+            (low, high), atoms = self.windows[key], self.values[key].atoms
+            on_ends = self.flows(key) and variable.boundary != "periodic"
+            axis = Axis.even(variable, low, high, 1 if key in self.uniform else self.cells[key], on_ends)
+            if self.values[key].continuous:
+                axes[key] = replace(axis, atoms=atoms)
+            else:
+                axes[key] = replace(axis, centres=np.empty(0), atoms=atoms if atoms.size else np.array([low]))
+        return axes
+
+    def axes_of(self, species: int) -> dict[str, Axis]:
+        return {key[1]: self.axes[key] for key in self.keys_of(species)}
+
+
+def _first_window(model: PopulationModel, key: Key, variable: Variable, seen: Mapping[Key, Window]) -> Window:
+    if variable.boundary == "periodic":
+        return variable.low, variable.high
+    settings = model.limit.grid.get(key[1], GridSettings())
+    if settings.range:
+        low, high = max(settings.range[0], variable.low), min(settings.range[1], variable.high)
+        if not (low < high and math.isfinite(high - low)):
+            raise InputError(
+                f"the grid's range must be finite and overlap that of {key[1]}",
+                place=model.scenario.place(("limit", "grid", key[1], "range")),
+            )
+        return low, high
+    if settings.cells and math.isfinite(variable.length):
+        return variable.low, variable.high
+    anchor = min(max(0.0, variable.low), variable.high)
+    least, most = seen.get(key, (anchor, anchor))
+    margin = (most - least) / 2 or abs(most) / 2 or 1.0
+    low = variable.low if math.isfinite(variable.low) else least - margin
+    high = variable.high if math.isfinite(variable.high) else most + margin
+    # Where all are born on one side and drift inwards, the first node goes exactly there.
+    floor, ceiling = structure.shelter(model, key)
+    if math.isfinite(floor) or math.isfinite(ceiling):
+        drift = model.species[key[0]].dynamics[key[1]].drift
+        assert drift is not None
+        at = structure.mesh_over(drift.names, model, key[0], seen)
+        if floor < high and math.isfinite(floor) and (evaluate(drift.expr, {**at, key[1]: floor}) >= 0).all():
+            low = floor
+        elif (
+            ceiling > low
+            and math.isfinite(ceiling)
+            and (evaluate(drift.expr, {**at, key[1]: ceiling}) <= 0).all()
+        ):
+            high = ceiling
+    return low, high

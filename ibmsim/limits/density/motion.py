@@ -1,0 +1,155 @@
+"""Drift and diffusion along one axis, as fluxes between neighbouring nodes.
+
+The equation is ∂u/∂t = ∂²(D u)/∂x² − ∂(v u)/∂x with D = noise²/2. As much of the drift as diffusion can
+balance is differenced centrally, which gives the jump rates of a Markov chain. The rest is carried upwind
+with Koren's limiter. Both keep masses non-negative and conserve them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.density.axis import Axis
+
+
+class Motion:
+    """The arrays `drift` and `noise` broadcast against masses, whose `dimension` is counted from the end."""
+
+    def __init__(self, axis: Axis, dimension: int, drift: Floats, noise: Floats) -> None:
+        self.axis, self._dimension = axis, dimension
+        shape = [axis.size, *[1] * (-dimension - 1)]
+        step, widths = axis.step, axis.widths.reshape(shape)
+        spread = noise**2 / 2 / step
+        central = np.clip(drift, -2 * spread, 2 * spread)
+        # Rates per unit of mass, with the axis last.
+        self.up, self.down, self._forward, self._backward = (
+            self._lines(rate / widths).copy()
+            for rate in (
+                spread + central / 2,
+                spread - central / 2,
+                np.maximum(drift - central, 0),
+                np.maximum(central - drift, 0),
+            )
+        )
+        self.leaving = self.up + self.down
+        if not axis.periodic:
+            for side, outward in ((0, self.down), (-1, self.up)):
+                # The density vanishes at an absorbing edge, half a cell away.
+                absorbed = self.leaving[..., side] if axis.absorbs(side) else 0
+                self.leaving[..., side] += absorbed - outward[..., side]
+                outward[..., side] = 0
+        self.stiffness = float(self.leaving.max())
+        self._carried = [
+            (rate, sign) for rate, sign in ((self._forward, 1), (self._backward, -1)) if rate.any()
+        ]
+        self.crossing_rate = float(np.abs(drift - central).max()) / step
+
+    def _lines(self, values: NDArray[Any]) -> NDArray[Any]:
+        return np.swapaxes(values, self._dimension, -1)
+
+    def add(self, mass: Floats, change: Floats) -> None:
+        mass, change = self._lines(mass), self._lines(change)
+        if self.stiffness:
+            up, down = self.up * mass, self.down * mass
+            change -= self.leaving * mass
+            change[..., 1:] += up[..., :-1]
+            change[..., :-1] += down[..., 1:]
+            if self.axis.periodic:
+                change[..., 0] += up[..., -1]
+                change[..., -1] += down[..., 0]
+        for rate, sign in self._carried:
+            self._carry(
+                (rate * mass)[..., ::sign], change[..., ::sign], self.axis.absorbs(-1 if sign > 0 else 0)
+            )
+
+    def _carry(self, flux: Floats, change: Floats, absorbs: bool) -> None:
+        """`flux` is at the nodes and points to higher indices. It is overwritten by that at the faces."""
+        if self.axis.periodic:
+            ahead = np.roll(flux, -1, axis=-1) - flux
+            flux += _limited(np.roll(ahead, 1, axis=-1), ahead)
+            change += np.roll(flux, 1, axis=-1) - flux
+            return
+        rises = flux[..., 1:] - flux[..., :-1]
+        flux[..., 1:-1] += _limited(rises[..., :-1], rises[..., 1:])
+        if not absorbs:
+            flux[..., -1] = 0
+        change -= flux
+        change[..., 1:] += flux[..., :-1]
+
+    def solver(self, scale: float) -> Callable[[Floats], Floats]:
+        """Solves (1 − scale × the chain's generator) x = b, for b of the grid's shape."""
+        lower, middle, upper = -scale * self.up, 1 + scale * self.leaving, -scale * self.down
+        solve: Callable[[Floats], Floats] | None = None
+
+        def apply(b: Floats) -> Floats:
+            nonlocal solve
+            lines = self._lines(b)
+            if solve is None:
+                shared = middle.size == self.axis.size
+                parts = [
+                    a.ravel() if shared else np.broadcast_to(a, lines.shape) for a in (lower, middle, upper)
+                ]
+                solve = (_cyclic if self.axis.periodic else _tridiagonal)(*parts)
+            return self._lines(solve(lines))
+
+        return apply
+
+    def generator(self, shape: tuple[int, ...]) -> Any:
+        """A sparse matrix over the flattened grid, with the carried drift differenced to first order."""
+        from scipy.sparse import coo_array, diags_array
+
+        index = self._lines(np.arange(int(np.prod(shape))).reshape(shape))
+        up, down, leaving = (
+            self.up + self._forward,
+            self.down + self._backward,
+            self.leaving + self._forward + self._backward,
+        )
+        if not self.axis.periodic:
+            for side, outward in ((0, down), (-1, up)):
+                leaving[..., side] -= 0 if self.axis.absorbs(side) else outward[..., side]
+                outward[..., side] = 0
+        matrix = -diags_array(self._lines(np.broadcast_to(leaving, index.shape)).ravel())
+        for rate, shift in ((up, -1), (down, 1)):
+            ends = (np.roll(index, shift, axis=-1).ravel(), index.ravel())
+            matrix = matrix + coo_array((np.broadcast_to(rate, index.shape).ravel(), ends), matrix.shape)
+        return matrix.tocsr()
+
+
+def _limited(behind: Floats, ahead: Floats) -> Floats:
+    """From a node to its downstream face: third order where the flux is smooth, zero at an extremum."""
+    change = (behind + 2 * ahead) / 6
+    lowest, highest = np.minimum(np.maximum(behind, ahead), 0), np.maximum(np.minimum(behind, ahead), 0)
+    return np.minimum(np.maximum(change, lowest), highest)
+
+
+def _tridiagonal(lower: Floats, middle: Floats, upper: Floats) -> Callable[[Floats], Floats]:
+    """The three arrays hold each line's matrix by columns. Lines that differ are chained into one system."""
+    from scipy.linalg.lapack import dgttrf, dgttrs
+
+    lower, upper = lower.copy(), upper.copy()
+    lower[..., -1] = upper[..., 0] = 0
+    factors = dgttrf(lower.ravel()[:-1], middle.ravel(), upper.ravel()[1:])[:5]
+    return lambda b: dgttrs(*factors, b.reshape(-1, middle.size).T)[0].T.reshape(b.shape)
+
+
+def _cyclic(lower: Floats, middle: Floats, upper: Floats) -> Callable[[Floats], Floats]:
+    """Eliminates the last node. Terms of one sign are added, so small values keep their digits."""
+    inner = _tridiagonal(lower[..., :-1], middle[..., :-1], upper[..., :-1])
+    column = np.zeros(middle[..., :-1].shape)
+    column[..., 0], column[..., -1] = -lower[..., -1], -upper[..., -1]
+    response = inner(column)
+
+    def inflow(x: Floats) -> Floats:
+        return -upper[..., 0] * x[..., 0] - lower[..., -2] * x[..., -1]
+
+    pivot = middle[..., -1] - inflow(response)
+
+    def solve(b: Floats) -> Floats:
+        x = inner(b[..., :-1])
+        last = ((b[..., -1] + inflow(x)) / pivot)[..., None]
+        return np.concatenate([x + last * response, last], axis=-1)
+
+    return solve

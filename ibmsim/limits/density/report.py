@@ -1,0 +1,110 @@
+"""A finished search as a Solution, with what the user should know about it."""
+
+import math
+
+import numpy as np
+
+from ibmsim.limits.density import structure
+from ibmsim.limits.density.layout import Layout
+from ibmsim.limits.density.refinement import PROMISED, Search
+from ibmsim.limits.density.rules import biased_steps
+from ibmsim.limits.density.scales import unresolved
+from ibmsim.limits.density.structure import SPACE, Key
+from ibmsim.limits.density.trial import is_ode
+from ibmsim.limits.solution import Solution
+from ibmsim.model.population import Census, PopulationModel
+
+_AT_EDGE = 1e-4  # the share of a species at a truncated end that is worth a warning
+
+
+def solution(model: PopulationModel, search: Search) -> Solution:
+    trial = search.best
+    rows = np.array(trial.rows).reshape(-1, len(model.columns))
+    return Solution(
+        times=model.times[: len(rows)],
+        columns=dict(zip(model.columns, rows.T, strict=True)),
+        snapshots=trial.snapshots,
+        error_estimate=search.error if math.isfinite(search.error) else None,
+        notes=_notes(search),
+        warnings=_warnings(model, search),
+        failure=trial.failure,
+    )
+
+
+def _label(layout: Layout, key: Key) -> str:
+    alone = key[0] == SPACE or len(layout.model.species) == 1
+    return key[1] if alone else f"{key[1]} of {layout.model.species[key[0]].name}"
+
+
+def _window(layout: Layout, key: Key) -> str:
+    return "[{:.4g}, {:.4g}]".format(*layout.windows[key])
+
+
+def _notes(search: Search) -> list[str]:
+    layout, notes = search.best.layout, []
+    if layout.uniform:
+        axes = " and ".join(key[1] for key in layout.variables if key in layout.uniform)
+        notes.append(f"The density stays uniform along {axes}.")
+    if is_ode(layout):
+        notes.append("Solved as ordinary differential equations (LSODA).")
+    elif layout.gridded:
+        grids = [
+            f"{layout.cells[k]} cells for {_label(layout, k)} on {_window(layout, k)}" for k in layout.gridded
+        ]
+        notes.append(f"Finite volumes: {', '.join(grids)}.")
+    for key, values in layout.values.items():
+        if count := len(values.atoms):
+            held = f"{values.atoms[0]:.6g}" if count == 1 else f"{count} values"
+            notes.append(
+                f"The mass at {held} of {_label(layout, key)} is kept off the grid."
+                if values.continuous
+                else f"{_label(layout, key)} takes only {held}."
+            )
+    if count := search.best.cohorts:
+        notes.append(f"The founders are followed off the grid, as {count:,} cohort{'s' * (count > 1)}.")
+    return notes
+
+
+def _warnings(model: PopulationModel, search: Search) -> list[str]:
+    layout, warnings = search.best.layout, []
+    if search.error > PROMISED and not search.best.failure:
+        worst = max(search.directions, key=lambda direction: direction.error)
+        size = f"may be off by {search.error:.1%}" if search.error < 1 else "cannot be trusted"
+        remedy = "Set a small limit.step."
+        if worst.keys:
+            cells = {f"limit.grid.{key[1]}.cells={2 * layout.cells[key]}": None for key in worst.keys}
+            remedy = f"For a finer and slower one, set {' and '.join(cells)}."
+        warnings.append(
+            f"The {'grid' if worst.keys else 'time step'} is too coarse: recorded values {size}. {remedy}"
+        )
+    causes: dict[str, list[str]] = {}
+    for key, cause in unresolved(layout).items():
+        causes.setdefault(cause, []).append(key[1])
+    for cause, axes in causes.items():
+        warnings.append(
+            f"The cells of {' and '.join(axes)} are wider than {cause}, so the error estimate misses any "
+            "pattern on that scale. Set more cells in limit.grid to check."
+        )
+    for key, shares in search.best.occupancy.ends.items():
+        if shares.max() > _AT_EDGE:
+            warnings.append(
+                f"Up to {shares.max():.2%} of the mass reaches the edge of the grid for {_label(layout, key)}, "
+                f"{_window(layout, key)}, and is held there. Widen limit.grid.{key[1]}.range."
+            )
+    warnings += [
+        f"The mutation {law.text} is not centred on the parent, so its drift grows with K and has no limit. "
+        "The drift at this K is used."
+        for law in biased_steps(model)
+    ]
+    for index, species in enumerate(layout.model.species):
+        felt = structure.names_read(species)
+        selfish = [
+            i for i in species.interactions if i.source == index and i.name in felt and not i.include_self
+        ]
+        ranged = any(math.isfinite(i.within) or "distance" in i.kernel.names for i in selfish)
+        if ranged and any(isinstance(entry, Census) for entry in species.initial):
+            warnings.append(
+                f"In the limit each {species.name} of the census is a mass 1/K at one point, which interacts "
+                "with itself. In the simulation an individual does not, so the two differ unless K is large."
+            )
+    return warnings

@@ -1,0 +1,265 @@
+"""Time steps for a system on a grid, of third order and with error control.
+
+Where nothing is stiff a step is the strong-stability-preserving Runge-Kutta step SSPRK3. Otherwise it is
+that of the W-method ROS34PW2, implicit in diffusion and in deaths. A W-method keeps its order whatever
+stands for the Jacobian, so each axis can be solved by itself.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.density.landmarks import landmarks
+from ibmsim.limits.density.structure import rate_formulas
+from ibmsim.limits.density.system import Stage, System
+
+Solver = Callable[[Floats], Floats]
+
+_GAMMA = 0.435866521508459
+_ALPHA = np.array(
+    [[0, 0, 0, 0], [2 * _GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
+)
+_INVERSE = np.linalg.inv(
+    [
+        [_GAMMA, 0, 0, 0],
+        [-2 * _GAMMA, _GAMMA, 0, 0],
+        [-0.90338057013044082, 0.054180672388095326, _GAMMA, 0],
+        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, _GAMMA],
+    ]
+)
+_WEIGHTS = np.array([0.24212380706095346, -1.2232505839045147, 1.545260255335102, _GAMMA])
+_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, _GAMMA / 2])
+_COURANT = 0.7
+_SMALLEST = 1e-280  # masses below this are zero: smaller numbers are slow
+
+
+@dataclass(frozen=True)
+class Step:
+    start: float
+    end: float
+    stage: Stage  # at the end
+    at: Callable[[float], Floats]  # the state in between, until the next step is taken
+
+
+class StalledError(Exception):
+    """The step has shrunk to nothing."""
+
+
+def inside(start: float, stop: float) -> Callable[[float], float]:
+    """Keeps times off the ends of a stretch, where a formula may already have jumped."""
+    margin = min(8 * math.ulp(stop), (stop - start) / 4)
+    first = start + margin if start else 0.0
+    return lambda t: min(max(t, first), stop - margin)
+
+
+def non_negative(system: System, state: Floats) -> Floats:
+    """In place. Undershoots become zero at the expense of the rest, so each species keeps its mass."""
+    for one in system.populations:
+        mass = state[one.masses]
+        if (lowest := mass.min()) < _SMALLEST:
+            total = mass.sum()
+            mass[mass < _SMALLEST] = 0
+            if lowest < 0 and (kept := mass.sum()) > 0:
+                mass *= max(total, 0) / kept
+    return state
+
+
+class Stepper:
+    def __init__(self, system: System, tolerance: float) -> None:
+        self.system, self.tolerance = system, tolerance
+        self._proposal = math.inf
+        self._peaks = np.zeros(len(system.populations))
+        self._marks = [
+            {name: self._marks_along(index, name) for name in one.positions if one.count <= 16}
+            for index, one in enumerate(system.populations)
+        ]
+
+    def _marks_along(self, index: int, name: str) -> Floats:
+        """Where the rates of a cohort change abruptly."""
+        one = self.system.populations[index]
+        windows = {other: (axis.edges[0], axis.edges[-1]) for other, axis in one.axes.items()}
+        found = landmarks(rate_formulas(one.species), name, *windows[name], windows)
+        return np.array([-math.inf, *(x for x, _ in zip(found, range(1000), strict=False)), math.inf])
+
+    def steps(self, start: float, stop: float, state: Floats) -> Iterator[Step]:
+        system, clock = self.system, inside(start, stop)
+        t, stage = start, system.evaluate(clock(start), state)
+        if math.isinf(self._proposal):
+            rate = np.abs(stage.slope).sum() / max(np.abs(state).sum(), 1e-300)
+            self._proposal = (
+                min(0.02 / max(rate, 1e-300), (stop - start) / 100) if state.any() else (stop - start) / 100
+            )
+        while t < stop:
+            longest, stiffness = self._limits(stage)
+            growth = 4.0
+            while True:
+                wanted = min(self._proposal, longest)
+                if wanted < 4 * math.ulp(t):
+                    raise StalledError
+                count = math.ceil((stop - t) / wanted)
+                dt = (stop - t) / count if count < 4 else wanted
+                solver = self._solver(stage, _GAMMA * dt) if dt * stiffness > 1 else None
+                with np.errstate(all="ignore"):
+                    new, error = self._attempt(stage, t, dt, clock, solver)
+                    ratio = self._size(error, stage.state, new, dt < 1e-9 * stop) / self.tolerance
+                factor = (
+                    min(max(0.85 * max(ratio, 1e-9) ** (-1 / 3), 0.1), growth)
+                    if math.isfinite(ratio)
+                    else 0.1
+                )
+                self._proposal = max(dt * factor, self._proposal if dt < self._proposal and factor > 1 else 0)
+                if ratio <= 1:
+                    break
+                growth = 1.0
+            end = stop if count == 1 else t + dt
+            before, stage = stage, system.evaluate(clock(end), non_negative(system, new))
+            yield Step(t, end, stage, self._interpolant(before, stage, t, end, solver))
+            t = end
+
+    def _attempt(
+        self, stage: Stage, t: float, dt: float, clock: Callable[[float], float], solver: Solver | None
+    ) -> tuple[Floats, Floats]:
+        """The new state and an estimate of its error."""
+        state, rhs = stage.state, self.system.rhs
+        if solver is None:
+            ends = stage.slope + rhs(clock(t + dt), state + dt * stage.slope)
+            middle = rhs(clock(t + dt / 2), state + dt / 4 * ends)
+            # The gap to Heun's step, which overstates the error of this one severalfold.
+            return state + dt / 6 * (ends + 4 * middle), dt / 12 * (2 * middle - ends)
+        stages, reach = np.empty((4, len(state))), _ALPHA @ _INVERSE
+        stages[0] = solver(_GAMMA * dt * stage.slope)
+        for i in range(1, 4):
+            slope = rhs(clock(t + _ALPHA[i].sum() * dt), state + reach[i, :i] @ stages[:i])
+            stages[i] = solver(_GAMMA * (dt * slope - _INVERSE[i, :i] @ stages[:i]))
+        return state + _WEIGHTS @ _INVERSE @ stages, (_WEIGHTS - _EMBEDDED) @ _INVERSE @ stages
+
+    def _solver(self, stage: Stage, scale: float) -> Solver:
+        plans = []
+        for one, motions, own in zip(self.system.populations, stage.motions, stage.own, strict=True):
+            solvers = [motion.solver(scale) for motion in motions.values() if motion.stiffness]
+            plans.append((one, solvers, [1 - scale * np.minimum(rate, 0) for rate in own]))
+
+        def solve(b: Floats) -> Floats:
+            for one, solvers, losses in plans:
+                mass = one.on_grid(b) / losses[0]
+                for along_axis in solvers:
+                    mass = along_axis(mass)
+                one.on_grid(b)[...] = mass
+                b[one.cohorts] /= losses[-1] if one.count else 1
+            return b
+
+        return solve
+
+    def _limits(self, stage: Stage) -> tuple[float, float]:
+        """The longest step that transport and thin tails allow, and the rate that makes steps implicit."""
+        system = self.system
+        fastest, stiffness = 1 / (system.model.limit.step or math.inf), 0.0
+        for index, one in enumerate(system.populations):
+            parts, motions, own = stage.parts[index], stage.motions[index].values(), stage.own[index]
+            loss = -min(float(rate.min()) for rate in own)
+            stiffness = max(stiffness, max(loss, 0) + sum(motion.stiffness for motion in motions))
+            if parts[0].mass.any() or one.on_grid(stage.slope).any():
+                fastest = max(fastest, sum(motion.crossing_rate for motion in motions) / _COURANT)
+            # The error of a step is measured on the bulk, but a tail may be about to take over.
+            kin = [c for c in system.channels[index] if c.nearby and not c.offspring.clonal]
+            growth = sum((channel.rate(parts[0]) for channel in kin), own[0])
+            quickest = np.max(np.broadcast_to(growth, one.shape), where=parts[0].mass > 0, initial=0)
+            fastest = max(fastest, float(quickest) / (10 * self.tolerance ** (1 / 3)))
+            for name, marks in self._marks[index].items():
+                x, speed = parts[1].values[name], stage.slope[one.positions[name]]
+                after = np.searchsorted(marks, x)
+                gap = np.where(speed > 0, marks[after] - x, x - marks[after - 1])
+                # Stop a hair short of the mark, then cross it in a step too brief to matter.
+                hair = 1e-9 * one.axes[name].length
+                fastest = max(fastest, float((np.abs(speed) / np.maximum(gap - hair, 2 * hair)).max()))
+        return 1 / fastest if fastest else math.inf, stiffness
+
+    def _size(self, error: Floats, old: Floats, new: Floats, desperate: bool) -> float:
+        """The largest share of a species' mass that is misplaced."""
+        sizes = []
+        for index, one in enumerate(self.system.populations):
+            before, after = old[one.masses].sum(), np.abs(new[one.masses]).sum()
+            self._peaks[index] = max(self._peaks[index], before)
+            # A species that appears from nothing, or vanishes in finite time, has no scale of its own.
+            floor = 1e-9 * (self._peaks.max() or 1) if desperate or after > 4 * before else 1e-270
+            misplaced = np.abs(error[one.masses]).sum()
+            for name, stretch in one.positions.items():
+                misplaced += 10 * old[one.cohorts] @ np.abs(error[stretch]) / one.axes[name].length
+            sizes.append(misplaced / max(before, after, floor))
+        return float(np.max(sizes))
+
+    def _interpolant(
+        self, first: Stage, last: Stage, start: float, end: float, solver: Solver | None
+    ) -> Callable[[float], Floats]:
+        """Hermite's cubic. A stiff slope magnifies errors, so it is damped as the step was."""
+        bends: list[Floats] = []
+
+        def at(t: float) -> Floats:
+            if t >= end:
+                return last.state
+            change = last.state - first.state
+            if not bends:
+                gaps = [(end - start) * stage.slope - change for stage in (first, last)]
+                bends.extend(map(solver, gaps) if solver else gaps)
+            s = (t - start) / (end - start)
+            return non_negative(
+                self.system, first.state + s * (change + (1 - s) * ((1 - s) * bends[0] - s * bends[1]))
+            )
+
+        return at
+
+
+class OdeStepper:
+    """For a few masses and no grid: LSODA, which is far more accurate and notices any stiffness."""
+
+    def __init__(self, system: System, tolerance: float) -> None:
+        self.system, self.tolerance = system, tolerance
+        self._peak = 0.0
+
+    def steps(self, start: float, stop: float, state: Floats) -> Iterator[Step]:
+        import warnings
+
+        from scipy.integrate import LSODA
+
+        system, clock = self.system, inside(start, stop)
+        t, stalled = start, False
+        while t < stop:
+            self._peak = max(self._peak, float(state.max()))
+            floor = 1e-16 * (self._peak or 1)
+            # Relative accuracy lets a mass return from 1e-100. One that is absent has no scale yet.
+            vague = (state == 0) | (stalled & (state < 1e6 * floor))
+            solver = LSODA(
+                lambda t, y: system.rhs(clock(t), np.maximum(y, 0)),
+                t,
+                state,
+                stop,
+                rtol=self.tolerance,
+                atol=np.where(vague, floor, 1e-200),
+                max_step=system.model.limit.step or math.inf,
+            )
+            while t < stop:
+                with warnings.catch_warnings(action="ignore"):
+                    solver.step()
+                if (
+                    solver.status == "failed"
+                    or solver.t - t < 4 * math.ulp(t) < stop - solver.t
+                    or not np.isfinite(solver.y).all()
+                ):
+                    if stalled:
+                        raise StalledError
+                    stalled = True
+                    break
+                state, dense = np.where(solver.y > 1e-195, solver.y, 0), solver.dense_output()
+                yield Step(
+                    t, solver.t, system.evaluate(clock(solver.t), state), _clipped(dense, solver.t, state)
+                )
+                t, stalled = solver.t, stalled and solver.t - t < 1e-6 * t
+                if (state[vague] > 1e10 * floor).any():
+                    break
+
+
+def _clipped(dense: Callable[[float], Floats], end: float, last: Floats) -> Callable[[float], Floats]:
+    return lambda t: last if t >= end else np.maximum(dense(t), 0)

@@ -1,0 +1,246 @@
+"""What the rules say of each variable before anything is solved: is it uniform, discrete or confined?"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ibmsim.formula import laws
+from ibmsim.formula.derivative import derivative, is_affine
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.tree import Expr, Name, Number, names
+from ibmsim.formula.written import Law
+from ibmsim.limits.density.kernels import OTHER, split
+from ibmsim.model.population import Census, Group, PopulationModel, Species, Variable
+
+Key = tuple[int, str]  # a species (SPACE for an axis that all share) and a variable
+Window = tuple[float, float]
+SPACE = -1
+_ATOMS, _ATOMS_BESIDE_CELLS = 512, 16
+
+
+def key_of(model: PopulationModel, species: int, name: str) -> Key:
+    return (SPACE if any(axis.name == name for axis in model.space) else species, name)
+
+
+def variables(model: PopulationModel) -> dict[Key, Variable]:
+    return {key_of(model, i, v.name): v for i, one in enumerate(model.species) for v in one.variables}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One way in which a variable gets a value."""
+
+    key: Key
+    law: Law
+    reader: int  # the species whose variables the law reads
+    inherited: bool
+
+
+def sources(model: PopulationModel) -> Iterator[Source]:
+    for index, species in enumerate(model.species):
+        for entry in (*species.initial, *species.immigration):
+            for name, law in {}.items() if isinstance(entry, Census) else entry.state.items():
+                yield Source(key_of(model, index, name), law, index, False)
+    for index, species in enumerate(model.species):
+        for birth in species.births:
+            drawn = [*birth.offspring.items(), *(birth.mutation.offspring.items() if birth.mutation else ())]
+            if birth.species != index:
+                traits = model.species[birth.species].variable_names[len(model.space) :]
+                drawn += [
+                    (name, Law("fixed", (Name(name),))) for name in traits if name not in birth.offspring
+                ]
+            for name, law in drawn:
+                yield Source(key_of(model, birth.species, name), law, index, True)
+
+
+def censuses(model: PopulationModel) -> Iterator[tuple[Key, Floats]]:
+    for index, species in enumerate(model.species):
+        for census in species.initial:
+            if isinstance(census, Census) and len(census.states):
+                for name, column in zip(species.variable_names, census.states.T, strict=True):
+                    yield key_of(model, index, name), column
+
+
+def rate_formulas(species: Species) -> Iterator[Expr]:
+    """Every formula that sets how fast something happens."""
+    for birth in species.births:
+        yield birth.rate.expr
+        if birth.mutation:
+            yield birth.mutation.probability.expr
+    parts = [part for d in species.dynamics.values() for part in (d.drift, d.noise)]
+    yield from (f.expr for f in (species.death, *parts, *(a.rate for a in species.immigration)) if f)
+
+
+def drawn_laws(species: Species) -> Iterator[Law]:
+    """Those of children and immigrants."""
+    for birth in species.births:
+        yield from birth.offspring.values()
+        yield from birth.mutation.offspring.values() if birth.mutation else ()
+        yield from [birth.dispersal] if birth.dispersal else ()
+    for arrivals in species.immigration:
+        yield from arrivals.state.values()
+
+
+def names_read(species: Species) -> frozenset[str]:
+    """By the rules of life, observables aside."""
+    return frozenset().union(*map(names, rate_formulas(species)), *(law.names for law in drawn_laws(species)))
+
+
+def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
+    """Whether the density is constant along an axis of space, at the start and for ever."""
+    axis = variables(model)[key]
+    name, wraps = axis.name, axis.boundary == "periodic"
+    if key[0] != SPACE or any(found == key for found, _ in censuses(model)):
+        return False
+    everywhere = Law("uniform", (Number(axis.low), Number(axis.high)))
+    for source in sources(model):
+        if source.key != key:
+            if name in source.law.names:
+                return False
+        elif source.law != everywhere and not (wraps and source.inherited and _shifts_with(source.law, name)):
+            return False
+    for species in model.species:
+        read = [*rate_formulas(species), *(f.expr for f in species.observe.values())]
+        read += [
+            argument for birth in species.births if birth.dispersal for argument in birth.dispersal.arguments
+        ]
+        if any(name in names(expr) for expr in read):
+            return False
+        if not wraps and any(birth.dispersal for birth in species.births):
+            return False
+        if (
+            (motion := species.dynamics.get(name))
+            and not wraps
+            and (motion.drift or axis.boundary == "absorbing")
+        ):
+            return False
+        for term in (t for interaction in species.interactions for t in split(interaction, model.space)):
+            parts = [term.source, term.target, *term.couplings]
+            if any(names(part) & {name, OTHER + name} for part in parts) or (
+                term.radial and not (wraps or local)
+            ):
+                return False
+    return True
+
+
+def _shifts_with(law: Law, name: str) -> bool:
+    """Whether moving the parent moves the child as far."""
+    places = {"fixed": [1], "normal": [1, 0], "laplace": [1, 0], "uniform": [1, 1]}.get(law.name)
+    if places is None:
+        return False
+    return all(
+        is_affine(argument, frozenset([name])) and derivative(argument, name) == Number(float(slope))
+        for argument, slope in zip(law.arguments, places, strict=True)
+    )
+
+
+@dataclass
+class Values:
+    """Those that a trait can take: its atoms, and whether there are others."""
+
+    atoms: Floats
+    continuous: bool
+    cut: tuple[bool, bool] = (False, False)  # atoms lie below, or above, the window
+
+
+def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key, Values]:
+    """Follow fixed values from parent to child until no new ones appear."""
+    every = variables(model)
+    mobile = {key for key in every if key[0] == SPACE or key[1] in model.species[key[0]].dynamics}
+    found = {key: Values(np.empty(0), key in mobile) for key in every}
+
+    def add(key: Key, new: Floats) -> None:
+        if key in mobile:
+            return
+        values, variable, (low, high) = found[key], every[key], windows[key]
+        new = new[np.isfinite(new)]
+        if variable.boundary == "periodic":
+            new = np.where((new < low) | (new > high), low + (new - low) % variable.length, new)
+        slack = 1e-12 * (high - low)
+        below, above = new < low - slack, new > high + slack
+        values.cut = (
+            values.cut[0] or bool((new[below] >= variable.low).any()),
+            values.cut[1] or bool((new[above] <= variable.high).any()),
+        )
+        new = np.unique(np.clip(new[~below & ~above], low, high))
+        atoms = values.atoms
+        if new.size > 4 * _ATOMS:
+            atoms = new
+        else:
+            close = 1e-11 * np.abs(np.r_[atoms, new]).max(initial=0)
+            new = new[np.diff(new, prepend=-np.inf) > close]
+            atoms = np.sort(
+                np.r_[atoms, new[np.abs(new[:, None] - atoms).min(axis=1, initial=np.inf) > close]]
+            )
+        if len(atoms) > (_ATOMS_BESIDE_CELLS if values.continuous else _ATOMS):
+            mobile.add(key)
+            values.continuous, atoms = True, np.empty(0)
+        values.atoms = atoms
+
+    for key, column in censuses(model):
+        add(key, column)
+    rules, before = list(sources(model)), None
+    while before != (state := [(len(v.atoms), v.continuous) for v in found.values()]):
+        before = state
+        for source in rules:
+            read = {name: found.get(key_of(model, source.reader, name)) for name in sorted(source.law.names)}
+            inputs = [values for values in read.values() if values is not None]
+            followed = source.law.name == "fixed" and len(inputs) == len(read)
+            followed = followed and math.prod(len(values.atoms) for values in inputs) <= 100_000
+            found[source.key].continuous |= not followed or any(values.continuous for values in inputs)
+            mesh = dict(zip(read, np.ix_(*(values.atoms for values in inputs)), strict=False))
+            add(source.key, evaluate(source.law.arguments[0], mesh).ravel() if followed else np.empty(0))
+    return found
+
+
+def mesh_over(
+    read: frozenset[str], model: PopulationModel, species: int, windows: Mapping[Key, Window]
+) -> dict[str, Floats]:
+    """A few values of each name, for a first look at a formula. Interactions are taken as zero."""
+    ranges = {name: windows.get(key_of(model, species, name), (0.0, 0.0)) for name in sorted(read)}
+    ranges |= {"t": (0.0, model.end)} if "t" in read else {}
+    return dict(zip(ranges, np.ix_(*(np.unique(np.linspace(*r, 5)) for r in ranges.values())), strict=True))
+
+
+def supports(model: PopulationModel, tail: float) -> dict[Key, Window]:
+    """Where founders, immigrants and their first children lie, but for this tail on each side."""
+    every = variables(model)
+    found: dict[Key, Window] = {}
+
+    def add(key: Key, low: Floats, high: Floats) -> None:
+        if low.size:
+            least, most = found.get(key, (math.inf, -math.inf))
+            ends = np.clip([min(least, low.min()), max(most, high.max())], every[key].low, every[key].high)
+            found[key] = (float(ends[0]), float(ends[1]))
+
+    for key, column in censuses(model):
+        add(key, column, column)
+    rules = list(sources(model))
+    for source in rules + [rule for rule in rules if rule.key[0] != rule.reader]:
+        finite = {key: window for key, window in found.items() if math.isfinite(window[1] - window[0])}
+        args = laws.arguments(source.law, mesh_over(source.law.names, model, source.reader, finite))
+        valid = laws.valid(source.law.name, args)
+        low, high = (
+            np.broadcast_to(laws.quantile(source.law.name, args, p), valid.shape) for p in (tail, 1 - tail)
+        )
+        add(source.key, low[valid & ~np.isnan(low)], high[valid & ~np.isnan(low)])
+    return found
+
+
+def shelter(model: PopulationModel, key: Key) -> Window:
+    """Bounds that only drift can cross, on a trait that has no noise and is born in a fixed range."""
+    motion = None if key[0] == SPACE else model.species[key[0]].dynamics.get(key[1])
+    if motion is None or motion.noise or any(s.key == key and s.law.names for s in sources(model)):
+        return -math.inf, math.inf
+    return supports(model, 0).get(key, (-math.inf, math.inf))
+
+
+def has_noise(species: Species) -> bool:
+    return any(motion.noise for motion in species.dynamics.values())
+
+
+def point_of(group: Group, name: str) -> float | None:
+    law = group.state[name]
+    return float(evaluate(law.arguments[0], {})) if law.name == "fixed" and not law.names else None

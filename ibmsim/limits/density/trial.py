@@ -1,0 +1,134 @@
+"""One solution on one grid, from the start to the end or to the first reason to stop."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ibmsim.errors import RunError
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.density import recording, structure
+from ibmsim.limits.density.landmarks import landmarks
+from ibmsim.limits.density.layout import Layout
+from ibmsim.limits.density.occupancy import Occupancy
+from ibmsim.limits.density.stepping import OdeStepper, StalledError, Step, Stepper
+from ibmsim.limits.density.system import System
+from ibmsim.limits.solution import Progress
+from ibmsim.process import Arrays
+
+_HEAVIEST = 1e150  # beyond this the square of a mass overflows
+
+
+@dataclass(eq=False)
+class Trial:
+    layout: Layout
+    tolerance: float
+    occupancy: Occupancy
+    rows: list[Floats] = field(default_factory=list)
+    snapshots: list[Arrays] = field(default_factory=list)
+    failure: str | None = None
+    evaluations: int = 0
+    cohorts: int = 0
+
+
+def is_ode(layout: Layout) -> bool:
+    """Whether there are only a few masses, at fixed states."""
+    sizes = [math.prod(map(layout.size, layout.keys_of(i))) for i in range(len(layout.model.species))]
+    return not layout.gridded and sum(sizes) <= 200
+
+
+def stops(layout: Layout) -> Iterator[float]:
+    """The times at which a step must end, so that no pulse is missed. The last is the model's end."""
+    model = layout.model
+    exprs = [expr for species in model.species for expr in structure.rate_formulas(species)]
+    exprs += [a for species in model.species for law in structure.drawn_laws(species) for a in law.arguments]
+    windows = {key[1]: window for key, window in layout.windows.items()}
+    return itertools.chain(landmarks(exprs, "t", 0.0, model.end, windows), [model.end])
+
+
+def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edge: bool = False) -> Trial:
+    """With `give_up_at_edge`, stop as soon as mass reaches the edge of a window that could be wider."""
+    trial = Trial(layout, tolerance, Occupancy(layout))
+    progress(0)
+    try:
+        system = System(layout)
+    except RunError as error:
+        trial.failure = str(error)
+        return trial
+    trial.cohorts = sum(one.count for one in system.populations)
+    model = system.model
+    times = sorted(
+        [(t, False) for t in model.times] + [(t, True) for t in model.snapshot_times], reverse=True
+    )
+
+    def record(step: Step, until: float) -> None:
+        while times and times[-1][0] <= until:
+            t, whole = times.pop()
+            if whole:
+                trial.snapshots.append(recording.snapshot(system, step.at(t)))
+            else:
+                trial.rows.append(recording.row(system, t, step.at(t)) if t else recording.first_row(system))
+            progress(t / model.end if model.end else 1)
+
+    last = None
+    try:
+        for last in _steps(system, tolerance):
+            if error_at_end := system.check(last.stage):
+                t, first = _first_error(system, last, error_at_end)
+                record(last, t)
+                raise first
+            record(last, last.end)
+            trial.occupancy.observe(system, last.stage)
+            if give_up_at_edge and trial.occupancy.breaches():
+                break
+            if last.stage.state.max() > _HEAVIEST:
+                raise StalledError
+            progress(last.end / model.end if model.end else 1)
+    except RunError as error:
+        trial.failure = str(error)
+    except StalledError:
+        assert last is not None
+        trial.failure = _why_stalled(system, last)
+    trial.evaluations = system.evaluations
+    return trial
+
+
+def _steps(system: System, tolerance: float) -> Iterator[Step]:
+    """The first has no length."""
+    stepper = (OdeStepper if is_ode(system.layout) else Stepper)(system, tolerance)
+    step = Step(0.0, 0.0, system.evaluate(0.0, system.initial), lambda _: system.initial)
+    yield step
+    closed = not any(species.immigration for species in system.model.species)
+    for stop in stops(system.layout):
+        for step in stepper.steps(step.end, stop, step.stage.state):  # noqa: B020
+            yield step
+            if closed and not any(step.stage.state[one.masses].any() for one in system.populations):
+                nobody = step.stage.state
+                yield Step(step.end, system.model.end, step.stage, lambda _: nobody)  # noqa: B023
+                return
+
+
+def _first_error(system: System, step: Step, error: RunError) -> tuple[float, RunError]:
+    """The last sound time of a step that ends in error, and the error that follows it."""
+    sound, faulty = step.start, step.end
+    while faulty - sound > 1e-7 * step.end:
+        middle = (sound + faulty) / 2
+        found = system.check(system.evaluate(middle, step.at(middle)))
+        sound, faulty, error = (sound, middle, found) if found else (middle, faulty, error)
+    return sound, error
+
+
+def _why_stalled(system: System, step: Step) -> str:
+    masses = [float(step.stage.state[one.masses].sum()) for one in system.populations]
+    name, start = system.populations[int(np.argmax(masses))].species.name, system.initial.sum() or 1
+    if max(masses) > 1e6 * start:
+        return (
+            f"the density of {name} grows without bound: it is {max(masses) / system.model.volume:.3g} "
+            f"at t = {step.end:.6g}\nAdd a death rate that rises with an interaction, or end earlier."
+        )
+    return (
+        f"the solution changes too fast to follow at t = {step.end:.6g}\n"
+        "Look for a rate or a drift that becomes infinite there."
+    )
