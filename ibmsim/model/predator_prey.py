@@ -25,6 +25,13 @@ class Status:
     birth: Formula  # of `age`
     death: Formula
 
+    @property
+    def ending(self) -> Law | Formula:
+        """Whichever of `time` and `hazard` is set."""
+        rule = self.time or self.hazard
+        assert rule
+        return rule
+
 
 @dataclass(frozen=True)
 class Predator:
@@ -32,6 +39,11 @@ class Predator:
     initial: float  # a density; all start searching at age 0
     search: Status
     handling: Status | None
+
+    @property
+    def statuses(self) -> dict[str, Status]:
+        """By their keys in the scenario."""
+        return {"search": self.search} | ({"handling": self.handling} if self.handling else {})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
