@@ -1,0 +1,55 @@
+"""Where a formula may jump, bend or peak, so that no quadrature or scan steps over a narrow feature."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.tree import COMPARISONS, Call, Expr, Name, names, walk
+from ibmsim.limits.functions import function
+
+_SCAN = np.concatenate(
+    [np.geomspace(1e-100, 1e-8, 24), np.geomspace(2e-8, 1e8, 256), np.geomspace(2e8, 1e100, 24)]
+)
+_MOST = 64  # for each part of a formula
+
+
+class Landmarks:
+    """The positive zeros of every test, `min`, `max`, `abs`, denominator and base of a power."""
+
+    def __init__(self, exprs: Iterable[Expr], variable: str, parameters: Mapping[str, float]) -> None:
+        parts = dict.fromkeys(
+            part for expr in exprs for node in walk(expr) if isinstance(node, Call) for part in _parts(node)
+        )
+        self._variable = variable
+        self._functions = [
+            function(part, parameters)
+            for part in parts
+            if variable in names(part) and not isinstance(part, Name)
+        ]
+
+    def find(self, **others: float) -> Floats:
+        from scipy.optimize import brentq
+
+        found = []
+        with np.errstate(all="ignore"):
+            for part in self._functions:
+
+                def value(at: Floats | float, part=part) -> Floats:  # type: ignore[no-untyped-def]
+                    return part({**others, self._variable: at})
+
+                signs = np.sign(value(_SCAN) + np.zeros_like(_SCAN))
+                for i in np.flatnonzero(np.abs(np.diff(signs)) > 0)[:_MOST]:
+                    try:
+                        found.append(brentq(value, *_SCAN[i : i + 2], xtol=1e-300, rtol=1e-15, disp=False))
+                    except ValueError:  # undefined in between
+                        continue
+        return np.array(found)
+
+
+def _parts(node: Call) -> tuple[Expr, ...]:
+    if node.op in (*COMPARISONS, "min", "max"):
+        return (node.args[0] - node.args[1],)
+    if node.op == "*":  # a square may be written as a product
+        return node.args[:1] if node.args[0] == node.args[1] else ()
+    return node.args[-1:] if node.op == "/" else node.args[:1] if node.op in ("abs", "^", "sqrt") else ()

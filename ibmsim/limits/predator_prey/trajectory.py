@@ -1,0 +1,229 @@
+"""Solve x′ = r(x) x − y φ(x), y′ = y ψ(x).
+
+The unknowns are log x and log y, which keeps both positive and accurate through the deepest trough.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from ibmsim.errors import RunError
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.predator_prey.responses import RAREST, Response, Responses
+from ibmsim.limits.solution import Progress, Solution
+from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.model.predator_rates import at_time
+from ibmsim.process import Arrays
+
+_TOLERANCES = (1e-9, 1e-11)  # the gap between the two solutions is the estimate of the error
+_LARGEST = 1e100
+_LOG_RAREST, _LOG_LARGEST = math.log(RAREST), math.log(_LARGEST)
+_SINGULAR = 1e9  # a log-density that moves this much in the time gone by is reaching 0 or infinity
+_MOST_STEPS = 1_000_000
+_STALLED_STEPS = 5000  # that may together cover less than a thousandth of the time
+_AGE_CELLS = 200
+_NAMES = ("prey", "predators")
+
+
+def solve(model: PredatorPreyModel, progress: Progress | None = None) -> Solution:
+    report = progress or (lambda share: None)
+    responses = Responses(model, tabulated=True)
+    stops = np.union1d(model.times, model.snapshot_times)
+    rough = Trajectory(responses, stops, _TOLERANCES[0], lambda share: report(0.4 * share))
+    fine = Trajectory(responses, stops, _TOLERANCES[1], lambda share: report(0.4 + 0.5 * share))
+    stops, densities = stops[: len(fine.densities)], fine.densities
+    x, y = densities[np.isin(stops, model.times)].T
+    searching = np.empty(len(x))
+    for row, prey in enumerate(x.tolist()):
+        searching[row] = fine.searching(prey)
+        report(0.9 + 0.05 * row / len(x))
+    snapshots = []
+    for prey, predators in densities[np.isin(stops, model.snapshot_times)].tolist():
+        snapshots.append(_snapshot(responses, prey, predators))
+        report(0.95 + 0.05 * len(snapshots) / len(model.snapshot_times))
+
+    shared = min(len(densities), len(rough.densities))
+    sizes = np.maximum(densities[:shared], 1e-12 * densities.max(axis=0) + 1e-300)
+    error = float((np.abs(densities[:shared] - rough.densities[:shared]) / sizes).max()) + fine.error
+    columns = (x * model.prey.scale, x, y * model.predator.scale, y, searching)
+    closed = all(spells.closed for spells in responses.spells.values())
+    notes = [
+        f"φ and ψ come from {'the mean of each duration' if closed else 'quadrature over age'}; "
+        f"the equation took {fine.steps:,} steps.",
+        f"The limit needs many captures in a predator's life: the ratio of the scales, here "
+        f"{model.prey.scale / model.predator.scale:.4g}, must be large, and not only K.",
+    ]
+    if error > 5e-3:
+        fine.warnings.append(f"The solution is sensitive: its error may reach {error:.1%}.")
+    return Solution(
+        times=model.times[: len(x)],
+        columns=dict(zip(model.columns, columns, strict=True)),
+        snapshots=snapshots,
+        error_estimate=error,
+        notes=notes,
+        warnings=fine.warnings,
+        failure=fine.failure,
+    )
+
+
+def _snapshot(responses: Responses, prey: float, predators: float) -> Arrays:
+    model = responses.model
+    grid = model.limit.grid.get("age")
+    # Without prey every search lasts for ever, and no profile settles.
+    names = list(responses.spells) if prey >= RAREST and predators > 0 else []
+    ends = grid and grid.range
+    ends = ends or (0.0, max((responses.oldest(prey, name) for name in names), default=0.0) or 1.0)
+    edges = np.linspace(*ends, ((grid and grid.cells) or _AGE_CELLS) + 1)
+    snapshot = {
+        "prey.count": np.array([prey * model.prey.scale]),
+        "predator.count": np.array([predators * model.predator.scale]),
+        "predator.age.edges": edges,
+    }
+    for name in ("search", "handling"):
+        shares = responses.profile(prey, name, edges) if name in names else np.zeros(len(edges) - 1)
+        snapshot[f"predator.{name}.density"] = predators * shares
+    return snapshot
+
+
+class Trajectory:
+    """The densities [stop, species] at one tolerance, as far as the solution goes."""
+
+    def __init__(self, responses: Responses, stops: Floats, tolerance: float, progress: Progress) -> None:
+        self.responses, self.stops, self.tolerance, self.progress = responses, stops, tolerance, progress
+        start = np.array([responses.model.prey.initial, responses.model.predator.initial])
+        self.present = start > 0
+        self.warnings: list[str] = []
+        self.failure: str | None = None
+        self.time, self.steps, self.error = 0.0, 0, 0.0
+        self._rows, self._filled = [start[None]], 1
+        self._slope = np.zeros(2)
+        self._lowest = np.log(np.where(self.present, start, 1))
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # LSODA's own, which a failure below puts into words
+                state: Floats | None = self._lowest.copy()
+                while state is not None:
+                    state = self._follow(state)
+        except RunError as error:
+            self.failure = str(at_time(error, self.time))
+        self.densities = np.concatenate(self._rows)
+        self._warn_of_few()
+
+    def searching(self, prey: float) -> float:
+        if self.responses.model.predator.initial == 0:
+            return math.nan
+        return self.responses.at(max(prey, RAREST)).searching if prey > 0 else 1.0
+
+    def _velocity(self, state: Floats, ask: Callable[[float], Response]) -> Floats:
+        u, v = np.minimum(state, _LOG_LARGEST + 1).tolist()
+        prey = math.exp(max(u, _LOG_RAREST)) if self.present[0] else RAREST
+        growth = float(self.responses.prey_growth(prey)) if self.present[0] else 0.0
+        if not self.present[1]:
+            return np.array([growth, 0.0])
+        if not self.present[0]:
+            return np.array([0.0, self._starving()])
+        response = ask(prey)
+        eaten = np.log(response.phi) - math.log(prey)  # log(φ/x)
+        if u < _LOG_RAREST and response.phi > 0:
+            # Among rarer prey φ goes on as a power of x.
+            power = math.log(self.responses.at(prey * math.e).phi / response.phi)
+            eaten += (power - 1) * (u - _LOG_RAREST) if abs(power - 1) > 1e-8 else 0.0
+        self.error = max(self.error, response.error)
+        return np.array([growth - math.exp(min(v + eaten, 300)), response.psi])
+
+    def _starving(self) -> float:
+        """Without prey all search for ever: ψ(0+) if searches lengthen as prey get rare, as they should."""
+        spells = self.responses.spells["search"]
+        spell = spells.at(RAREST) if "prey" in spells.status.ending.names else None
+        growth = spell.growth if spell and spell.mean > 1e8 else spells.growth(1e100)
+        if math.isnan(growth):
+            raise RunError("the prey are gone, and the growth of predators that search for ever is undefined")
+        return min(max(growth, -1e30), 1e30)
+
+    def _trial(self, _time: float, state: Floats) -> Floats:
+        """The solver also tries states that the solution never reaches, so a fault waits for `_check`."""
+        try:
+            slope = self._velocity(state, self.responses.at) if np.isfinite(state).all() else self._slope
+        except RunError:
+            return self._slope
+        return slope if np.isfinite(slope).all() else self._slope
+
+    def _check(self, state: Floats) -> None:
+        if self.present[0] and state[0] > _LOG_RAREST:
+            self.responses.check_prey(math.exp(min(state[0], _LOG_LARGEST)))
+        self._slope = self._velocity(
+            state, self.responses.checked if state[0] > _LOG_RAREST else self.responses.at
+        )
+        for name, value, slope in zip(_NAMES, state, self._slope * self.time, strict=True):
+            if value > _LOG_LARGEST or slope > _SINGULAR:
+                how = "becomes infinite" if slope > _SINGULAR else f"passes {_LARGEST:g}"
+                raise RunError(
+                    f"the equation blows up: the density of {name} {how}",
+                    "End earlier, or let crowding check the growth, as in `death: prey` for the prey.",
+                )
+
+    def _follow(self, state: Floats) -> Floats | None:
+        """To the end, or until the prey die out, in which case the state there is returned."""
+        from scipy.integrate import LSODA
+
+        self._check(state)
+        start, end = self.time, float(self.stops[-1])
+        if not self.present[0]:
+            self._record(end, lambda times: state[:, None] + np.outer(self._slope, times - start))
+            return None
+        solver = LSODA(self._trial, start, state, end, rtol=self.tolerance / 100, atol=self.tolerance)
+        milestone = start
+        while solver.status == "running":
+            solver.step()
+            self.steps += 1
+            stalled = self.steps % _STALLED_STEPS == 0 and solver.t - milestone < 1e-3 * solver.t
+            if solver.status == "failed" or stalled or self.steps > _MOST_STEPS:
+                raise RunError(
+                    f"the solver makes no headway at prey = {math.exp(min(solver.y[0], 700)):.6g}",
+                    "A rate that jumps with `prey` can trap the solution at the jump: smooth it, or end earlier.",
+                )
+            milestone = solver.t if self.steps % _STALLED_STEPS == 0 else milestone
+            if solver.t > self.time:
+                self._record(solver.t, solver.dense_output())
+            self.progress(solver.t / end)
+            if self._slope[0] * self.time < -_SINGULAR:
+                self.present[0], self._lowest[0] = False, math.inf
+                self.warnings.append(
+                    f"The prey die out at t = {self.time:.6g}. The limit is proved only up to there; "
+                    "afterwards every predator searches for ever."
+                )
+                return solver.y
+        return None
+
+    def _record(self, time: float, path: Callable[[Floats], Floats]) -> None:
+        """Add the stops up to `time`, or up to the first fault before it."""
+        good, fault = self.time, None
+        while True:
+            self.time, state = time, path(np.array([time]))[:, 0]
+            try:
+                self._check(state)
+                good = time
+            except RunError as error:
+                bad, fault = time, error
+            if fault is None or bad - good <= 1e-9 * bad + 1e-300:
+                break
+            time = (good + bad) / 2
+        self._lowest = np.minimum(self._lowest, state)
+        reached = int(np.searchsorted(self.stops, good, side="right"))
+        if reached > self._filled:
+            self._rows.append(np.exp(path(self.stops[self._filled : reached]).T) * self.present)
+            self._filled = reached
+        if fault:
+            raise fault
+
+    def _warn_of_few(self) -> None:
+        model = self.responses.model
+        for name, species, lowest in zip(_NAMES, (model.prey, model.predator), self._lowest, strict=True):
+            if species.initial * species.scale >= 1 and lowest + math.log(species.scale) < 0:
+                depth = f"{math.exp(lowest):.3g}" if lowest > -690 else "below 1e-300"
+                self.warnings.append(
+                    f"The density of {name} falls to {depth}, less than one individual at this K: "
+                    "a finite population would die out."
+                )
