@@ -133,10 +133,13 @@ class Program:
             if isinstance(total, Call) and total.op == "+":
                 for part, other in (total.args, total.args[::-1]):
                     up, down = factors(part)
-                    weight = _without(up, [top])
-                    if weight is not None:
+                    rest = _without(up, [top])
+                    weight = product(rest or [], down)
+                    if rest is None or names(weight) & scope.keys():
+                        continue
+                    if 0 < evaluate(weight, self._parameters) < math.inf:
                         share = self._step(rule.SHARE, *(self._translate(e, scope) for e in (part, other)))
-                        return share, [*below[:i], *below[i + 1 :], product(weight, down)]
+                        return share, [*below[:i], *below[i + 1 :], weight]
         return None
 
 

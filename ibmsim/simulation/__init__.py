@@ -1,1 +1,25 @@
-"""Exact simulation of the individuals."""
+"""Exact simulation of the individuals. An engine, and Numba with it, is imported only when it is used."""
+
+from importlib import import_module
+from typing import Any
+
+from ibmsim.model import Model
+from ibmsim.model.population import PopulationModel
+from ibmsim.process import Process
+
+
+def _engines(model: Model) -> Any:
+    return import_module(
+        f"{__name__}.{'population' if isinstance(model, PopulationModel) else 'predator_prey'}"
+    )
+
+
+def prepare(model: Model) -> Process:
+    """Compile the model's engine, or load it from the cache."""
+    process: Process = _engines(model).prepare(model)
+    return process
+
+
+def describe(model: Model) -> list[str]:
+    """The algorithm that `prepare` would choose, a sentence a line."""
+    return list(_engines(model).describe(model))

@@ -1,9 +1,9 @@
 import numpy as np
 from hypothesis import HealthCheck, given, settings
-from ibmsim.formula.parse import parse
 
 from ibmsim.formula.emit import Emitter
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.parse import parse
 from ibmsim.formula.tree import Name, call
 from ibmsim.simulation.compiled.block import Block, slot
 from ibmsim.simulation.compiled.cache import compile_entry

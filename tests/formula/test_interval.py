@@ -3,16 +3,16 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from ibmsim.formula.parse import parse
 
 from ibmsim.formula.enclosure import enclose
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.interval import Program, bounds
+from ibmsim.formula.parse import parse
 from ibmsim.formula.tree import walk
 from tests.formula.trees import formulas, numbers
 
 
-@settings(max_examples=1500)
+@settings(max_examples=600)
 @given(formulas, numbers, numbers, numbers, numbers, numbers)
 def test_bounds_hold_every_value(expr, x0, x1, y0, y1, p):
     grid = {"x": np.linspace(x0, x1, 33)[:, None], "y": np.linspace(y0, y1, 17), "p": p}

@@ -11,19 +11,20 @@ numbers = st.sampled_from([0.0, 1.0, 2.0, 3.0, -1.0, -2.0, 0.5, -0.5, 0.1, 7.25]
 leaves = st.sampled_from([Name("x"), Name("y"), Name("x"), Name("p")]) | numbers.map(Number)
 
 
-def _grow(branches):
-    plain = st.sampled_from(sorted(ARITY)).flatmap(
-        lambda op: st.tuples(*[branches] * ARITY[op]).map(lambda args: call(op, *args))
-    )
-    three = st.tuples(branches, branches, branches)
-    # The shapes that have interval rules of their own.
-    return st.one_of(
-        plain,
-        plain,
-        three.map(lambda e: e[0] * e[1] / (e[2] + Name("p") * e[1])),
-        three.map(lambda e: call("overlap", *e) / (Name("p") * e[1] ** 2)),
-        three.map(lambda e: call("where", call("<", Name("x"), e[0]), e[1], e[2])),
-    )
+@st.composite
+def _trees(draw, depth):
+    if depth == 0 or draw(st.integers(0, 4)) == 0:
+        return draw(leaves)
+    op = draw(st.sampled_from([*sorted(ARITY), *3 * ["share", "covered", "guarded"]]))
+    args = [draw(_trees(depth - 1)) for _ in range(ARITY.get(op, 3))]
+    # These three shapes have interval rules of their own.
+    if op == "share":
+        return args[0] * args[1] / (args[2] + Name("p") * args[1])
+    if op == "covered":
+        return call("overlap", *args) / (Name("p") * args[1] ** 2)
+    if op == "guarded":
+        return call("where", call("<", Name("x"), args[0]), *args[1:])
+    return call(op, *args)
 
 
-formulas = st.recursive(leaves, _grow, max_leaves=8)
+formulas = st.integers(1, 3).flatmap(_trees)

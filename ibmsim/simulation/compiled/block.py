@@ -26,6 +26,7 @@ _KINDS: dict[Any, tuple[str, bool]] = {
     Ints: ("int64", True),
     Shorts: ("int32", True),
 }
+Number = TypeVar("Number", int, float)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -47,6 +48,16 @@ def prefetch(array: NDArray[Any], index: int) -> None:
     """Tell the processor that `array[index]` is needed soon. Any index is safe. Python ignores the hint."""
 
 
+def below(bits: Word, n: int) -> int:
+    """A random word as a whole number under `n`. What is left of its randomness is `bits * Word(n)`."""
+    return int(bits) * n >> 64
+
+
+def pick(test: bool, a: Number, b: Number) -> Number:
+    """`a if test else b` without a jump, which the processor would guess wrong when the test is random."""
+    return a if test else b
+
+
 class Block:
     """Subclasses declare fields as `float`, `int`, `Word`, `Floats`, `Ints` or `Shorts`.
 
@@ -62,12 +73,13 @@ class Block:
         for index, (name, dtype, is_array) in enumerate(cls.layout):
             setattr(cls, name, _array(index, name, dtype) if is_array else _number(index, dtype))
 
-    def __init__(self) -> None:
-        self._memory = np.zeros(len(self.layout), dtype=np.uint64)
+    def __init__(self, like: "Block | None" = None) -> None:
+        """Zeros, or the numbers of `like`, whose arrays are then shared until they are replaced."""
+        self._memory: NDArray[Word] = like._memory.copy() if like else np.zeros(len(self.layout), dtype=Word)
         self._views = {dtype: self._memory.view(dtype).data for dtype in ("float64", "int64", "uint64")}
-        self._arrays: Arrays = {}
+        self._arrays: Arrays = dict(like._arrays) if like else {}
         self.address = self._memory.ctypes.data
-        for name, dtype, is_array in self.layout:
+        for name, dtype, is_array in () if like else self.layout:
             if is_array:
                 setattr(self, name, np.zeros(1, dtype=dtype))
 

@@ -18,7 +18,9 @@ OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapp
 
 
 def link(function: Callable[..., Any], generated: ModuleType) -> Any:
-    copies: dict[Any, Any] = {block.prefetch: lowering.prefetch}
+    copies: dict[Any, Any] = {
+        getattr(block, name): getattr(lowering, name) for name in ("below", "pick", "prefetch")
+    }
 
     def resolve(name: str, value: Any) -> Any:
         if isinstance(value, block.Slot):

@@ -125,6 +125,27 @@ def prefetch(typing_context: Any, vector: Any, index: Any) -> Any:
     return signature(types.none, vector, types.int64), generate
 
 
+@intrinsic
+def below(typing_context: Any, bits: Any, n: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        wide = ir.IntType(128)
+        product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
+        return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+    return signature(types.int64, types.uint64, types.int64), generate
+
+
+@intrinsic
+def pick(typing_context: Any, test: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        choice = builder.select(*args)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    kind = types.float64 if types.float64 in (a, b) else types.int64
+    return signature(kind, types.boolean, kind, kind), generate
+
+
 def viewer(block: BlockType) -> Any:
     """A compiled function from an address to the block that lies there."""
 

@@ -1,0 +1,24 @@
+"""The engines of `model: population`. docs/architecture.md says how the modules fit together."""
+
+from ibmsim.model.population import PopulationModel
+from ibmsim.model.scaling import at_size
+from ibmsim.process import Process
+
+
+def prepare(model: PopulationModel) -> Process:
+    from ibmsim.simulation.population.plan import make_plan
+
+    plan = make_plan(at_size(model))
+    if plan.engine == "counts":
+        from ibmsim.simulation.population.counts import CountProcess
+
+        return CountProcess(plan)
+    from ibmsim.simulation.population.individuals import IndividualProcess
+
+    return IndividualProcess(plan)
+
+
+def describe(model: PopulationModel) -> list[str]:
+    from ibmsim.simulation.population import description, plan
+
+    return description.describe(plan.make_plan(at_size(model)))

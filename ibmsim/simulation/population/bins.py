@@ -1,0 +1,40 @@
+"""Proposals for individuals that all meet: from one table of terms and pairs of bins."""
+
+from ibmsim.simulation.compiled.block import Word, below, pick
+from ibmsim.simulation.compiled.draws import fraction, word
+from ibmsim.simulation.population.events import decide, due, recount
+from ibmsim.simulation.population.rows import copy_row, row
+from ibmsim.simulation.population.slots import BARE, PAIRS, QUICK, SPECIES, WIDTH
+from ibmsim.simulation.population.state import COUNT, SPARE, State
+
+
+def propose_in_bins(s: State) -> None:
+    while due(s):
+        bits = word(s)
+        e = below(bits, s.entries)
+        e = pick(fraction(bits * Word(s.entries)) < s.entry_cut[e], e, s.entry_alias[e])
+        term, unit = s.entry_term[e], s.entry_unit[e]
+        # The table counts a bin at its cap; a draw beyond the real count finds nobody.
+        bits, n = word(s), s.units[4 * unit + COUNT]
+        k = below(bits, s.cap[unit])
+        bits *= Word(s.cap[unit])
+        real, i = k < n, row(s, unit, k)
+        j = i
+        if PAIRS:
+            bits, other = word(s), s.entry_partner[e]
+            k = below(bits, s.cap[other])
+            bits *= Word(s.cap[other])
+            j = row(s, other, k)
+            real &= (k < s.units[4 * other + COUNT]) & ((j != i) | (s.term_alone[term] == 0))
+        u = fraction(bits)
+        sure = u < s.entry_sure[e]
+        step = s.term_step[term]
+        if QUICK and (sure & (step != 0)) | (not real):
+            # Most proposals end here, with no formula evaluated and no jump for the processor to guess.
+            step = pick(real, step, 0)
+            last = row(s, unit, n - 1)
+            spare, after = SPARE * WIDTH, row(s, unit, n) if BARE else last + WIDTH
+            copy_row(s, pick(step < 0, last, i), pick(step < 0, i, pick(real, after, spare)))
+            recount(s, s.term_species[term] if SPECIES > 1 else 0, unit, step)
+        elif real:
+            decide(s, term, unit, i, j, -1.0 if sure else u * s.entry_bound[e], s.entry_bound[e])

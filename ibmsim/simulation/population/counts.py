@@ -1,0 +1,200 @@
+"""Species without variables, at rates that ignore time: Gillespie's direct method on their counts."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ibmsim.formula.emit import Emitter
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.tree import Expr
+from ibmsim.formula.written import Formula
+from ibmsim.model.population import PopulationModel
+from ibmsim.model.terms import expand
+from ibmsim.process import Arrays
+from ibmsim.simulation.compiled.block import inlined, slot
+from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.compiled.draws import RandomBlock, exponential, uniform
+from ibmsim.simulation.population.faults import bad_rate, circumstances
+from ibmsim.simulation.population.initial import initial_count
+from ibmsim.simulation.population.plan import Plan
+from ibmsim.simulation.population.replicate import Replicate, population_limit
+
+CHUNK = 4_000_000
+
+
+class Counts(RandomBlock):
+    constants: Floats
+    limit: float
+    counts: Floats
+    edges: Floats  # the events' rates, cumulated
+    time: float
+    next: float  # of the next event, or negative if it is still to be drawn
+    events: int
+    proposals: int
+    fault: int  # the event whose rate is bad, from 1
+    fault_value: float
+    times: Floats
+    rows: Floats
+    wanted: int
+    filled: int
+
+
+weigh: Callable[[Counts], float] = slot()  # fills `edges` and returns the total rate
+change: Callable[[Counts, float], float] = slot()  # makes the event at this point; returns the population
+record: Callable[[Counts, int], None] = slot()
+
+
+@inlined
+def propensity(s: Counts, n: float, rate: float, event: int) -> float:
+    """The rate of nobody may be undefined, and one within rounding of zero is zero."""
+    if rate >= 0 and rate < math.inf:
+        return n * rate
+    if n > 0 and not -1e-12 <= rate < 0:
+        s.fault, s.fault_value = event + 1, rate
+    return 0.0
+
+
+def gillespie(s: Counts) -> int:
+    """Returns 1 if the population passed its limit."""
+    stop, now, upcoming, capped = s.times[s.filled], s.time, s.next, False
+    events, last = s.events, s.events + CHUNK
+    while events < last and not capped:
+        total = weigh(s)
+        if s.fault:
+            break
+        if upcoming < 0:
+            upcoming = now + exponential(s) / total
+        if upcoming <= stop:
+            now, upcoming = upcoming, -1.0
+            capped = change(s, uniform(s) * total) > s.limit
+            events += 1
+            continue
+        record(s, s.filled)
+        now = stop
+        s.filled += 1
+        if s.filled == s.wanted:
+            break
+        stop = s.times[s.filled]
+    s.time, s.next, s.events, s.proposals = now, upcoming, events, events
+    return int(capped)
+
+
+def _events(model: PopulationModel) -> list[tuple[int, Formula, int, int, bool]]:
+    """Whose rate, the rate, whose count changes and by what, and whether the rate is per individual."""
+    events = []
+    for i, species in enumerate(model.species):
+        events += [(i, birth.rate, birth.species, 1, True) for birth in species.births]
+        events += [(i, source.rate, i, 1, False) for source in species.immigration]
+        events += [(i, species.death, i, -1, True)] if species.death else []
+    return events
+
+
+def _generate(plan: Plan) -> tuple[str, list[float]]:
+    model, emitter, events = plan.model, Emitter(plan.model.parameters), _events(plan.model)
+    size = emitter.number(model.K * model.volume)
+
+    def formula(species: int, expr: Expr, exactly: bool) -> str:
+        """A division lengthens every event, but n × (1/K) could put a threshold on the wrong side."""
+        bindings = {"t": "s.times[row]"}
+        for name, q in plan.sums_of(species).items():
+            one = plan.sums[q]
+            n = (
+                f"(s.counts[{one.interaction.source}] - 1.0)"
+                if one.skips_self
+                else f"s.counts[{one.interaction.source}]"
+            )
+            kernel = float(evaluate(one.kernel, model.parameters))
+            scaled = f"{emitter.number(kernel)} / {size}" if exactly else emitter.number(kernel / model.K)
+            bindings[name] = f"({n} * {scaled})"
+        return emitter.source(expr, bindings)
+
+    lines, total = ["@inlined", "def weigh(s):"], ""
+    for e, (i, rate, _, _, each) in enumerate(events):
+        source = formula(i, rate.expr, None in expand(rate.expr, plan.sums_of(i).keys(), 3))
+        lines.append(
+            f"    s.edges[{e}] = {total}propensity(s, {f's.counts[{i}]' if each else size}, {source}, {e})"
+        )
+        total = f"s.edges[{e}] + "
+    lines += [f"    return {total[:-3] or '0.0'}", "@inlined", "def change(s, point):"]
+    for i in range(len(model.species)):
+        # Events are told apart by arithmetic: a jump would be guessed wrong half the time.
+        steps = [step * (target == i) for _, _, target, step, _ in events] or [0]
+        jumps = [
+            f" + pick(point < s.edges[{e}], {a - b}.0, 0.0)"
+            for e, (a, b) in enumerate(zip(steps, steps[1:]))
+            if a != b
+        ]
+        lines.append(f"    s.counts[{i}] = s.counts[{i}] + {steps[-1]}.0{''.join(jumps)}")
+    lines += [
+        f"    return {' + '.join(f's.counts[{i}]' for i in range(len(model.species)))}",
+        "def record(s, row):",
+    ]
+    cells = []
+    for i, species in enumerate(model.species):
+        n = f"s.counts[{i}]"
+        cells += [n, f"{n} / {size}"]
+        cells += [
+            f"{n} * {formula(i, f.expr, True)} / {size} if {n} else 0.0" for f in species.observe.values()
+        ]
+    lines += [f"    s.rows[row * {len(cells)} + {c}] = {cell}" for c, cell in enumerate(cells)]
+    imports = [
+        f"from {__name__} import propensity",
+        "from ibmsim.simulation.compiled.block import inlined, pick",
+    ]
+    return "\n".join(imports + lines), emitter.constants
+
+
+class CountProcess:
+    def __init__(self, plan: Plan) -> None:
+        began, model = time.perf_counter(), plan.model
+        self.plan, self.template = plan, Counts()
+        self.template.limit = population_limit(model, [0] * len(model.species), 2**53)
+        source, constants = _generate(plan)
+        self.entry = compile_entry(gillespie, Counts, source)
+        self.template.constants, self.template.next = np.array(constants), -1.0
+        self.template.counts = np.array([initial_count(species) for species in model.species])
+        self.template.edges = np.zeros(len(_events(model)))
+        self.compile_seconds = time.perf_counter() - began
+
+    def start(self, seed: np.random.SeedSequence) -> "CountPath":
+        s = Counts(self.template)
+        s.counts, s.edges = s.counts.copy(), s.edges.copy()
+        s.take_stream(np.random.SFC64(seed))
+        return CountPath(self, s)
+
+    def resume(self, saved: Arrays) -> "CountPath":
+        s = Counts(self.template)
+        s.restore(saved)
+        s.limit = self.template.limit
+        return CountPath(self, s)
+
+
+class CountPath(Replicate[Counts]):
+    def __init__(self, process: CountProcess, state: Counts) -> None:
+        super().__init__(state)
+        self.process = process
+
+    def _fill(self, times: Floats, rows: Floats) -> None:
+        s, plan = self.state, self.process.plan
+        s.times, s.rows, s.wanted, s.filled = times, np.empty(rows.size), len(times), 0
+        capped = len(times) and self.process.entry(s.address)
+        self.filled = s.filled
+        rows[: s.filled] = s.rows.reshape(rows.shape)[: s.filled]
+        if capped:
+            raise self.capped(int(s.limit))
+        if s.fault:
+            i, rate = _events(plan.model)[s.fault - 1][:2]
+            sums = {name: plan.sums[q] for name, q in plan.sums_of(i).items() if name in rate.names}
+            values = {
+                name: float(evaluate(one.kernel, plan.model.parameters))
+                * (s.counts[one.interaction.source] - one.skips_self)
+                / plan.model.K
+                for name, one in sums.items()
+            }
+            raise bad_rate(rate, s.fault_value, circumstances(plan.model.species[i].name, values, s.time))
+
+    def save(self) -> Arrays:
+        self.state.times = self.state.rows = np.empty(0)
+        return {name: values.copy() for name, values in self.state.save().items()}

@@ -1,0 +1,45 @@
+"""Say in words how a population model is simulated."""
+
+from ibmsim.simulation.population.plan import Kind, Plan
+from ibmsim.simulation.population.shape import Shape
+
+
+def describe(plan: Plan) -> list[str]:
+    if plan.engine == "counts":
+        return ["Exact: Gillespie's direct method on the counts."]
+    shape, step = Shape(plan), plan.model.run.step
+    stepped = shape.COUPLED or shape.FLOWING or shape.DIFFUSING
+    size = f"of {step:g} (run.step)" if step else "chosen as the run goes (run.step overrides it)"
+    lines = [
+        f"With a step {size}; births and deaths are thinned within it." if stepped else "Exact, by thinning."
+    ]
+    lines.append(
+        {
+            "bins": "Rates are bounded over bins of the states present.",
+            "cells": "Neighbours are found in cell lists, so an event costs the same in any area.",
+            "direct": "A rate or kernel has no bound over a range of states, so each individual's rates are "
+            "kept: an event costs time in proportion to the population. Adding a small constant to a "
+            "denominator avoids that.",
+        }[plan.engine]
+    )
+    for term in {plan.rules[t.rule].written.place: t for t in plan.terms if t.kind == Kind.SUMMED}.values():
+        sums = [plan.sums[q] for q in plan.rules[term.rule].needs if not plan.sums[q].common]
+        if sums and not shape.DIRECT:
+            over = (
+                "distinct states"
+                if shape.CLONED
+                else "neighbours"
+                if all(s.local for s in sums)
+                else "everyone"
+            )
+            lines.append(f"The rate {plan.rules[term.rule].written.text} takes whole sums over {over}.")
+    notes = {
+        "Motion with constant coefficients is drawn exactly, when an individual is looked at.": shape.GLIDING,
+        "Growth or motion follows its ODE by steps of order 3, when an individual is looked at.": shape.FLOWING,
+        "Noisy motion takes steps of weak order 2 (order 1 at a wall), when an individual is looked at.": (
+            shape.DIFFUSING
+        ),
+        "Motion depends on interactions: everyone advances together, to second order in the drift.": shape.COUPLED,
+        "Individuals are sorted into cells so often that a pair is missed with a chance under 1e-11.": shape.ROAMING,
+    }
+    return lines + [note for note, holds in notes.items() if holds]

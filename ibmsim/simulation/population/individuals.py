@@ -1,0 +1,192 @@
+"""A process that follows individuals, and one replicate of it."""
+
+import math
+import time
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.process import Arrays
+from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.population import genealogy, upkeep
+from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, END_STEP, OBSERVE, PROPOSE, engine
+from ibmsim.simulation.population.faults import explain
+from ibmsim.simulation.population.initial import initial_count, initial_states
+from ibmsim.simulation.population.layout import Layout
+from ibmsim.simulation.population.motion import SLOPES
+from ibmsim.simulation.population.plan import Plan
+from ibmsim.simulation.population.replicate import CHUNK, SLICE_SECONDS, Replicate, population_limit
+from ibmsim.simulation.population.shape import Shape
+from ibmsim.simulation.population.source import assignments, generate
+from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, REGRID, SHELLS, State
+from ibmsim.simulation.population.steps import next_coupled_step
+from ibmsim.simulation.population.storage import MOMENTS, arrange
+from ibmsim.simulation.population.tables import fill_tables
+from ibmsim.simulation.population.windows import Windows
+
+_SCRATCH = ("near", "close", "squares")
+
+
+class IndividualProcess:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.shape = plan, Shape(plan)
+        shape, began = self.shape, time.perf_counter()
+        stored = [bool(species.variables) or not shape.BARE for species in plan.model.species]
+        limit = population_limit(plan.model, [(60 + 48 * shape.WIDTH) * rows for rows in stored])
+        source, constants = generate(plan, shape)
+        shared = assignments({name: getattr(shape, name) for name in upkeep.SLOTS} | {"AXES": 3})
+        events = compile_entry(engine, State, source)
+        bounds = events if shape.DIRECT else compile_entry(upkeep.upkeep, State, shared)
+        self.windows = Windows(Layout(plan, shape, compile_entry(arrange, State)), events, bounds)
+        self.tables = fill_tables(plan, shape, constants)
+        self.tables.limit = limit
+        self.compile_seconds = time.perf_counter() - began
+
+    def start(self, seed: np.random.SeedSequence) -> "IndividualPath":
+        generator, s, shape, model = np.random.SFC64(seed), self._blank(), self.shape, self.plan.model
+        rng = np.random.Generator(generator)
+        states = [
+            initial_states(model, one, rng) if one.variables else np.empty((initial_count(one), 0))
+            for one in model.species
+        ]
+        s.total[: s.species] = [len(part) for part in states]
+        s.living = int(s.total.sum())
+        rows = np.zeros((int(s.total @ s.stored[: s.groups]), s.width))
+        for part, one in zip(self.windows.layout.split(s, rows), model.species, strict=True):
+            part[:, : len(one.variables)] = states.pop(0)[: len(part)]
+        s.ring[: 2 * AHEAD] = generator.random_raw(2 * AHEAD).view(np.int64)
+        s.take_stream(generator)
+        if shape.GENEALOGY:
+            genealogy.found(s, shape, rows)
+        self.windows.lay_out(s, rows)
+        return IndividualPath(self, s)
+
+    def resume(self, saved: Arrays) -> "IndividualPath":
+        s = State(self.tables)
+        rows = np.zeros(int(saved["pool"]) * s.width)
+        rows[: len(saved["rows"])] = saved["rows"]
+        scratch = {name: np.empty(int(saved["pool"]) + 4) for name in _SCRATCH}
+        s.restore({**saved, **{name: np.empty(0) for name in (*_SCRATCH, "rows")}})
+        s.rows, s.limit = rows, self.tables.limit
+        for name, values in scratch.items():
+            setattr(s, name, values.view(getattr(s, name).dtype))
+        return IndividualPath(self, s)
+
+    def _blank(self) -> State:
+        s, plan = State(self.tables), self.plan
+        s.low, s.high, s.total = s.low.copy(), s.high.copy(), np.zeros(s.groups, dtype=np.int64)
+        s.result = np.zeros(2 * s.groups * s.boxed + len(plan.observed))
+        s.measured, s.tally = np.full(s.sums, np.nan), np.full(4 * s.sums, -1.0)
+        s.term_low, s.term_high = np.zeros((2, (s.terms + 1) * CLASSES))
+        s.ring, s.sum_unit = np.zeros(4 * AHEAD, dtype=np.int64), np.zeros(s.sums + 1)
+        s.window = s.motion_window = s.end / 64
+        s.step_end, s.cost = math.inf, 100.0
+        if self.shape.CELLS:
+            moves = s.species * s.moves
+            s.tickets, s.sum_urn_size = np.zeros(1, dtype=np.int32), np.ones(s.sums + 1, dtype=np.int64)
+            s.shell, s.sum_lowest = np.zeros((s.sums + 1) * (SHELLS + 2)), np.zeros(2 * s.sums)
+            s.move_base, s.move_slope = np.zeros(moves * s.levels**s.crowds), np.zeros(moves)
+            s.move_balance, s.squares_of = np.zeros(2 * moves), np.zeros(s.species)
+            s.crowd_scale = np.zeros(s.species * s.crowds)
+            s.skin = 2 * self.windows.contact if self.shape.ROAMING else 0.0
+        if self.shape.MOVING:
+            s.slopes, s.strain = np.zeros(SLOPES * len(plan.motions)), np.zeros(3 * len(plan.motions))
+        if self.shape.COUPLED:
+            s.step, s.step_end = plan.model.run.step or 1e-6 * s.end, 0.0
+        return s
+
+
+class IndividualPath(Replicate[State]):
+    def __init__(self, process: IndividualProcess, state: State) -> None:
+        super().__init__(state)
+        self.plan, self.shape, self.windows = process.plan, process.shape, process.windows
+
+    def _fill(self, times: Floats, rows: Floats) -> None:
+        s, windows, deadline = self.state, self.windows, time.perf_counter() + SLICE_SECONDS
+        while self.filled < len(times) and time.perf_counter() < deadline:
+            target = float(times[self.filled])
+            if not s.begun:
+                self._begin()
+            self._attend()
+            s.stop, s.pause = min(target, s.until, s.step_end), min(s.proposals + CHUNK, s.review)
+            windows.call(s, PROPOSE)
+            if s.status or not s.waiting:
+                continue
+            s.time = s.stop
+            if s.time == s.step_end or (s.time == target and self.shape.MOVING):
+                self._end_step()
+            if s.time == target:
+                self._record(rows[self.filled])
+                self.filled += 1
+            if s.time >= s.until and s.time < s.end:
+                windows.refresh(s)
+
+    def _begin(self) -> None:
+        s = self.state
+        s.begun, s.status = 1, 0
+        if self.shape.COUPLED:
+            self.windows.call(s, END_STEP)
+            s.step_end = s.step
+        self.windows.refresh(s, upkeep.KERNELS)
+
+    def _attend(self) -> None:
+        """Do what compiled code has asked for."""
+        s = self.state
+        while s.status or s.proposals >= s.review:
+            if s.status == FAULT:
+                raise explain(self.plan, s)
+            if s.status == CAPPED:
+                raise self.capped(s.limit)
+            if s.status == REGRID or s.proposals >= s.review:
+                self.windows.regrid(s)
+            else:
+                self.windows.refresh(s)
+
+    def _end_step(self) -> None:
+        """Bring everyone to the present. A step of coupled motion ends at every recorded time."""
+        s, windows = self.state, self.windows
+        windows.call(s, CATCH_UP)
+        if self.shape.COUPLED and s.time > s.step_start and s.status != FAULT:
+            windows.call(s, END_STEP)
+            if self.shape.ABSORBED:
+                windows.call(s, CATCH_UP)
+            if s.adaptive:
+                s.step = next_coupled_step(s)
+            s.step_start, s.step_events = s.time, s.events
+            s.step_end = s.time + s.step if s.living or self.shape.ARRIVALS else math.inf
+            if s.motion_until < math.inf and s.status <= REGRID:
+                s.motion_until = s.time  # the correction may have carried individuals out of their boxes
+                (windows.regrid if s.status == REGRID else windows.refresh)(s)
+        self._attend()
+
+    def _record(self, row: Floats) -> None:
+        s, model = self.state, self.plan.model
+        if s.doubt:
+            self.windows.call(s, AUDIT)
+            self._attend()
+        size, at, observed = model.K * model.volume, 0, []
+        if self.shape.OBSERVED:
+            self.windows.call(s, OBSERVE)
+            observed = (s.result[: len(self.plan.observed)] / size).tolist()
+        self.windows.layout.arrange(s, MOMENTS)
+        moments, values = s.result.tolist(), []
+        for index, (species, count) in enumerate(zip(model.species, s.total.tolist(), strict=False)):
+            first = 2 * index * s.boxed
+            values += [count, count / size, *moments[first : first + 2 * len(species.variables)]]
+            values += observed[at : (at := at + len(species.observe))]
+        row[:] = values
+
+    def snapshot(self) -> Arrays:
+        s, layout = self.state, self.windows.layout
+        parts = zip(self.plan.model.species, layout.split(s, layout.gather(s)), strict=True)
+        return {
+            f"{one.name}.{v}": part[:, c] for one, part in parts for c, v in enumerate(one.variable_names)
+        }
+
+    def records(self) -> Arrays:
+        return genealogy.records(self.state, self.shape) if self.shape.GENEALOGY else {}
+
+    def save(self) -> Arrays:
+        saved = {name: values for name, values in self.state.save().items() if name not in _SCRATCH}
+        saved["rows"] = saved["rows"][: self.state.used * self.state.width]
+        return {name: values.copy() for name, values in saved.items()}

@@ -1,0 +1,50 @@
+"""Draw the individuals that are there at the start."""
+
+import numpy as np
+
+from ibmsim.errors import InputError
+from ibmsim.formula import laws
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.written import Law
+from ibmsim.model.population import Census, Group, PopulationModel, Species, Variable
+
+
+def initial_count(species: Species) -> int:
+    return sum(len(g.states) if isinstance(g, Census) else g.count for g in species.initial)
+
+
+def initial_states(model: PopulationModel, species: Species, rng: np.random.Generator) -> Floats:
+    """A row per individual and a column per variable."""
+    groups = [g.states if isinstance(g, Census) else _group(model, species, g, rng) for g in species.initial]
+    return groups[0] if len(groups) == 1 else np.concatenate([np.empty((0, len(species.variables))), *groups])
+
+
+def _group(model: PopulationModel, species: Species, group: Group, rng: np.random.Generator) -> Floats:
+    states, drawn = np.empty((group.count, len(species.variables))), {}
+    for name, law in group.state.items():
+        c = species.variable_names.index(name)
+        columns = {other: states[:, k] for other, k in drawn.items()}
+        args = laws.arguments(law, {**model.parameters, "t": 0.0, **columns})
+        if len(states) and not laws.valid(law.name, args).all():
+            cause = f"{law.text} cannot be drawn for some of the initial individuals"
+            raise InputError(cause, f"The law needs {laws.RULES[law.name]}.", law.place)
+        variable, x = species.variables[c], laws.sample(law.name, args, rng, len(states))
+        outside = (x < variable.low) | (x > variable.high)
+        if outside.any() and variable.boundary == "periodic":
+            x[outside] = variable.low + (x[outside] - variable.low) % variable.length
+        elif outside.any() and variable.boundary == "closed":
+            x[outside] = _conditioned(
+                law, [np.broadcast_to(a, x.shape)[outside] for a in args], variable, rng
+            )
+        states[:, c], drawn[name] = x, c
+        if variable.boundary == "absorbing":
+            states = states[~outside]
+    return states
+
+
+def _conditioned(law: Law, args: list[Floats], variable: Variable, rng: np.random.Generator) -> Floats:
+    low, high = (laws.tails(law.name, args, end)[0] for end in (variable.low, variable.high))
+    if law.name == "spaced" or (high - low).min() < 1e-9:
+        cause = f"{law.text} falls outside the range [{variable.low:g}, {variable.high:g}] of {variable.name}"
+        raise InputError(cause, "Move the law into the range, or widen the range.", law.place)
+    return np.clip(laws.quantile(law.name, args, rng.uniform(low, high)), variable.low, variable.high)

@@ -1,0 +1,189 @@
+"""Lay the population out anew: the boxes it spans, the bins or cells, and the memory that they need."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.simulation.population.plan import Plan
+from ibmsim.simulation.population.shape import Shape
+from ibmsim.simulation.population.state import AHEAD, COUNT, ROOM, SHARES, SPARE, START, State
+from ibmsim.simulation.population.storage import GATHER, PLACE, TALLY
+
+MOST_BINS = 64
+LARGE = 30_000  # cells, from which on the population no longer fits the processor's nearer caches
+
+
+class Layout:
+    def __init__(self, plan: Plan, shape: Shape, arrange: Callable[[int], int]) -> None:
+        self.plan, self.shape, self._arrange = plan, shape, arrange
+        self.ranges = tuple(one.interaction.within for one in plan.sums)
+        self.lengths = tuple(axis.length for axis in plan.model.space)
+
+    def arrange(self, s: State, task: int) -> None:
+        s.task = task
+        self._arrange(s.address)
+
+    def gather(self, s: State) -> Floats:
+        """A copy of every row, species by species."""
+        s.staged = rows = np.empty((int(s.total @ s.stored[: s.groups]), s.width))
+        self.arrange(s, GATHER)
+        s.staged = np.empty(0)
+        return rows[: int(s.total[: s.species] @ s.stored[: s.species])]
+
+    def split(self, s: State, rows: Floats) -> list[Floats]:
+        ends = [0, *itertools.accumulate((s.total[: s.species] * s.stored[: s.species]).tolist())]
+        return [rows[start:end] for start, end in itertools.pairwise(ends)]
+
+    def lay_out(self, s: State, rows: Floats) -> None:
+        """`rows` holds `s.total` individuals of each species."""
+        parts = self.split(s, rows)
+        self._span_boxes(s, parts)
+        grid = [(0, 1, 0.0, 0.0)] * (3 * s.groups)  # column, cells, origin, cells per unit of length
+        if self.shape.CELLS:
+            grid = self._cells(s) * s.species
+        elif self.shape.BINS:
+            for species in range(s.species):
+                bins = self._bins(s, species)
+                grid[3 * species : 3 * species + len(bins)] = bins
+        s.grid_column, s.grid_cells, s.grid_origin, s.grid_scale = map(np.array, zip(*grid, strict=True))
+        sizes = [math.prod(cells for _, cells, _, _ in grid[g : g + 3]) for g in range(0, len(grid), 3)]
+        s.first_unit = np.array([0, *itertools.accumulate(sizes)])
+        self._allocate(s, [1] * s.species if self.shape.CELLS else sizes[: s.species], sum(sizes))
+        self.store(s, self._with_clones(s, parts, rows) if self.shape.CLONED else rows)
+
+    def store(self, s: State, rows: Floats) -> None:
+        """Sort rows into the present grid."""
+        s.rows, s.staged = np.empty(0), rows
+        s.units = units = np.zeros((s.first_unit[-1] + 1, 4), dtype=np.int32)
+        # The unit after the last stands for nobody: one individual among bins, none among cells.
+        units[-1, START], units[-1, COUNT], units[-1, ROOM] = SPARE, not self.shape.CELLS, 1
+        self.arrange(s, TALLY)
+        s.pool = min(s.used + 2 * len(rows) + 2 * s.widest + 64, 2**31 - 1)
+        s.rows = np.zeros(s.pool * s.width)  # pages that are never touched take no memory
+        self.arrange(s, PLACE)
+        s.staged = np.empty(0)
+        if self.shape.MEASURED:
+            s.near, s.close = np.empty((2, s.pool + 4), dtype=np.int64)
+            s.squares = np.empty(s.pool + 4)
+
+    def _span_boxes(self, s: State, parts: list[Floats]) -> None:
+        """Bounds need hold only around the states present. A newcomer beyond them asks for a new layout."""
+        low, high = s.range_low.tolist(), s.range_high.tolist()
+        for v in np.flatnonzero(s.watched).tolist():
+            states = parts[v // s.boxed][:, v % s.boxed]
+            least, most = (float(states.min()), float(states.max())) if len(states) else (math.inf, -math.inf)
+            pad = s.padding * (most - least) if len(states) else 0.0
+            low[v], high[v] = max(least - pad, low[v]), min(most + pad, high[v])
+        s.start_low, s.box_low = np.array([low, low])
+        s.start_high, s.box_high = np.array([high, high])
+
+    def _bins(self, s: State, species: int) -> list[tuple[int, int, float, float]]:
+        """More bins tighten the bounds, but their pairs make each refresh dearer."""
+        spans = []
+        for c, v in enumerate(range(species * s.boxed, (species + 1) * s.boxed)):
+            low, high = float(s.start_low[v]), float(s.start_high[v])
+            if s.watched[v] == 2 and not s.changing[v] and 1e-9 * abs(low) + 1e-200 < high - low < math.inf:
+                spans.append((c, low, high))
+        bins = min(1.2 * int(s.total[species]) ** (1 / 3), MOST_BINS)
+        cells = max(int(bins ** (1 / max(len(spans[:3]), 1)) + 0.3), 1)
+        return [(c, cells, low, cells / (high - low)) for c, low, high in spans[:3]]
+
+    def _cells(self, s: State) -> list[tuple[int, int, float, float]]:
+        cells = self.cell_counts(s)
+        s.cells, s.large, s.grid_inverse = (
+            math.prod(cells),
+            math.prod(cells) > LARGE,
+            1 / np.array([*cells, 1, 1]),
+        )
+        s.first_offset, s.offset, s.offset_gap = _stencils(self.ranges, self.lengths, cells, s.skin)
+        s.offset_weight = np.ones(len(s.offset_gap), dtype=np.int32)
+        s.urn = np.full(SHARES * len(s.offset_gap), len(s.offset_gap) - 1, dtype=np.int32)
+        s.crowd = np.zeros((s.species * s.cells + 1) * s.crowds, dtype=np.int64)
+        s.ring[2 * AHEAD :] = 0
+        axes = zip(self.plan.model.space, cells, strict=True)
+        return [(d, n, a.low, n / a.length) for d, (a, n) in enumerate(axes)] + [(0, 1, 0.0, 0.0)] * (
+            3 - s.axes
+        )
+
+    def cell_counts(self, s: State) -> tuple[int, ...]:
+        """About one individual to a cell, if that keeps both the neighbourhoods and the grid small."""
+        shape, living = self.shape, max(s.living, 1)
+        ranges = [within + s.skin for within in self.ranges if math.isfinite(within)]
+        visited = shape.MEASURED or shape.ROAMING
+        spacing = (math.prod(self.lengths) / living) ** (1 / s.axes)
+        width = min(ranges) / min(max(round(min(ranges) / spacing), 1), 2 if visited else 4)
+        longest = min(max(ranges), max(self.lengths))
+        width = max(
+            width, longest / ((8, 4, 2) if shape.CROWDED else (32, 12, 4))[s.axes - 1], spacing * 1e-4
+        )
+        while True:
+            # Slightly too wide, so that the range never ends exactly on the edge of a cell.
+            cells = [max(int(length / width / (1 + 1e-6)), 1) for length in self.lengths]
+            if shape.ROAMING:
+                cells = [
+                    n if length > 3 * min(ranges) else 1
+                    for n, length in zip(cells, self.lengths, strict=True)
+                ]
+            if math.prod(cells) <= max(4 * living, 256 if shape.MOVING else 2**14):
+                return tuple(cells)
+            width *= 1.1
+
+    def _allocate(self, s: State, classes: list[int], units: int) -> None:
+        plan = self.plan
+        s.first_class = np.array([0, *itertools.accumulate(classes)])
+        s.class_low, s.class_high = np.zeros((2, sum(classes) * s.boxed))
+        pairs = [classes[one.species] * classes[one.interaction.source] for one in plan.sums]
+        s.first_pair = np.array([0, *itertools.accumulate(pairs)])
+        s.kernel_low, s.kernel_high = np.zeros((2, sum(pairs)))
+        s.cap = np.full(units + 1 if self.shape.BINS else s.species, 1 if self.shape.BINS else 2**62)
+        s.floor = np.zeros_like(s.cap)
+        if self.shape.BINS:
+            most = 1 + sum(
+                pairs[t.partners[0]] if t.partners else classes[plan.species_of(t)] for t in plan.terms
+            )
+            s.entry_cut, s.entry_sure, s.entry_bound = np.zeros((3, most))
+            s.entry_alias, s.entry_term, s.entry_unit, s.entry_partner, s.entry_work = np.zeros(
+                (5, most), np.int32
+            )
+
+    def _with_clones(self, s: State, parts: list[Floats], rows: Floats) -> Floats:
+        clones = []
+        for species, part in enumerate(parts):
+            states = part[:, : s.variables[species]]
+            _, first, inverse, members = np.unique(
+                states, return_index=True, return_inverse=True, return_counts=True, axis=0
+            )
+            part[:, self.shape.CLONE] = inverse.ravel()
+            clones.append(part[first])
+            clones[-1][:, self.shape.CLONE] = members
+            s.total[s.species + species] = len(first)
+        return np.concatenate([rows, *clones])
+
+
+@functools.lru_cache(maxsize=64)
+def _stencils(
+    ranges: tuple[float, ...], lengths: tuple[float, ...], cells: tuple[int, ...], skin: float
+) -> tuple[np.ndarray, np.ndarray, Floats]:
+    """For each sum, the offsets of the cells within its range and their least distance; then offset 0.
+
+    An offset is listed once even where the range laps the grid. `skin` is how far two individuals may
+    have closed in since they were sorted.
+    """
+    offsets, gaps = [], []
+    for within in (*ranges, math.inf):
+        steps, distances = [], []
+        for length, n in zip(lengths, cells, strict=True):
+            far = int((within + skin) / length * n) + 2 if math.isfinite(within) else 0
+            step = np.unique(np.arange(-min(far, n), min(far, n) + 1) % n)
+            steps.append(step)
+            distances.append(np.maximum((np.minimum(step, n - step) - 1) * length / n * (1 - 1e-9) - skin, 0))
+        gap = np.sqrt(sum(d**2 for d in np.meshgrid(*distances, indexing="ij"))).ravel()
+        offset = np.zeros((len(gap), 3), dtype=np.int32)
+        offset[:, : len(cells)] = np.stack([a.ravel() for a in np.meshgrid(*steps, indexing="ij")], axis=1)
+        offsets.append(offset[gap <= within])
+        gaps.append(gap[gap <= within])
+    return np.array([0, *itertools.accumulate(map(len, gaps))]), np.concatenate(offsets), np.concatenate(gaps)

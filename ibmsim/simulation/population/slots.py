@@ -1,0 +1,58 @@
+"""The names that the module generated from a model gives to the engine (see `shape.py`, `source.py`)."""
+
+from collections.abc import Callable
+
+from ibmsim.simulation.compiled.block import slot
+from ibmsim.simulation.population.state import State
+
+# The formulas. `i` and `j` are where two rows start in `s.rows`.
+value: Callable[[State, int, int], float] = slot()  # (s, rule, i)
+motion: Callable[[State, int, int], float] = slot()  # (s, rule, i), at the row's own clock
+kernel: Callable[[State, int, int, int, float], float] = slot()  # (s, sum, i, j, squared distance)
+draw: Callable[[State, int, int], float] = slot()  # (s, draw, i)
+
+AXES: int = slot()
+SPECIES: int = slot()
+MOVES: int = slot()  # the most kinds of proposal that a cell makes
+
+# A row holds one individual: its VARIABLES, then the columns below that the model needs.
+VARIABLES: int = slot()
+FROZEN: int = slot()  # the sums that its motion sees during this step
+FRESH: int = slot()  # the same sums at the end of the step
+SINCE: int = slot()  # when its step began
+CLOCK: int = slot()  # when it was last looked at; -1 - t if it was absorbed at t
+NODE: int = slot()  # its place in the genealogy
+CLONE: int = slot()  # its clone; in a clone's row, the number of members
+KEPT: int = slot()  # its sums, in the direct engine
+BOUND: int = slot()  # there too, the bound on each term and their total
+WIDTH: int = slot()
+
+# Which engine proposes.
+BINS: bool = slot()
+CELLS: bool = slot()
+DIRECT: bool = slot()
+
+# What the model has. The code for the rest is not compiled.
+BARE: bool = slot()  # a species without variables, which is only a count
+ARRIVALS: bool = slot()
+PAIRS: bool = slot()  # a term linear in a sum
+PRODUCTS: bool = slot()  # a term that multiplies several sums
+DISTANT: bool = slot()  # a term linear in a sum without `within`, beside sums with one
+DRAWS: bool = slot()
+DISPERSAL: bool = slot()
+CHANCES: bool = slot()  # a mutation probability that varies
+MEASURED: bool = slot()  # a formula that needs a whole sum
+TALLIED: bool = slot()  # such a sum that is common to all
+CROWDED: bool = slot()  # such a sum over neighbours, in a rate
+CLONED: bool = slot()  # such a sum over distinct states
+QUICK: bool = slot()  # deaths and faithful births need no bookkeeping
+OBSERVED: bool = slot()
+GENEALOGY: bool = slot()
+MOVING: bool = slot()
+ROAMING: bool = slot()  # motion from cell to cell
+GLIDING: bool = slot()  # motion with constant coefficients
+FLOWING: bool = slot()  # other motion, without noise
+DIFFUSING: bool = slot()  # other motion, with noise
+WALLED: bool = slot()  # noise that meets a boundary with drift, or is absorbed there
+ABSORBED: bool = slot()
+COUPLED: bool = slot()  # motion that depends on sums

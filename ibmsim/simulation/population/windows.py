@@ -1,0 +1,186 @@
+"""Keep a replicate's bounds true and tight: redo them as counts change, time passes and states spread."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.simulation.population import genealogy
+from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, WEIGH_EACH
+from ibmsim.simulation.population.faults import unbounded
+from ibmsim.simulation.population.layout import Layout
+from ibmsim.simulation.population.state import FINE, REGRID, TIME, State
+from ibmsim.simulation.population.upkeep import CAPS, CHANGING_KERNELS, HULLS, ISSUE, KERNELS, WEIGH, WIDEN
+
+Entry = Callable[[int], int]
+PADDING = 0.15  # of the span of the states present, on either side
+AMORTISED = 16  # a window may hold this many times the proposals that its refresh costs
+# Two individuals close in by more than this many sd with a chance of 3e-12 in a window.
+DEVIATIONS = 7.0
+
+
+class Windows:
+    def __init__(self, layout: Layout, engine: Entry, upkeep: Entry) -> None:
+        self.layout, self.plan, self.shape = layout, layout.plan, layout.shape
+        self._engine, self._upkeep, self._timed = engine, upkeep, layout.plan.timed
+        self.contact = min(layout.ranges, default=0.0) or 1e-3 * min(layout.lengths, default=0.0)
+
+    def call(self, s: State, task: int) -> None:
+        s.task = task
+        self._engine(s.address)
+
+    def _keep(self, s: State, steps: int) -> None:
+        if not self.shape.DIRECT:
+            s.task = steps
+            self._upkeep(s.address)
+        elif steps & WEIGH:
+            s.low[TIME], s.high[TIME], s.doubt, s.cost = s.time, s.until, 0, 2 + s.living
+            self.call(s, WEIGH_EACH)
+
+    def regrid(self, s: State) -> None:
+        self.lay_out(s, None)
+        self.refresh(s, KERNELS)
+
+    def lay_out(self, s: State, rows: Floats | None, tight: bool = False) -> None:
+        """`tight` leaves no room around states and counts, for rates that are infinite just beside them."""
+        if rows is None:
+            self._catch_up(s)
+            if s.status > REGRID:
+                return
+            rows = self.layout.gather(s)
+        if self.shape.GENEALOGY:
+            genealogy.prune(s, self.shape, rows)
+        s.status, s.padding, s.slack = FINE, 0.0 if tight else PADDING, 1.0
+        self.layout.lay_out(s, rows)
+        s.review = s.proposals + 100_000 + 50 * (len(rows) + s.cells)
+        s.laid_out, s.doubt_seen = s.living, 0
+        s.motion_until = s.time if self.shape.MOVING else math.inf
+
+    def _catch_up(self, s: State) -> None:
+        if self.shape.MOVING:
+            self.call(s, CATCH_UP)
+
+    def refresh(self, s: State, steps: int = 0) -> None:
+        """Open the next window. If no bound exists, try again with less room around the population."""
+        if not steps and not s.laid_out / 2 - 20 <= s.living <= 2 * s.laid_out + 20:
+            return self.regrid(s)
+        for attempt in range(4):
+            if s.status > REGRID:
+                return None
+            s.status, s.waiting = FINE, 0
+            bounded = self._open(s, steps)
+            if s.status == REGRID:
+                return self.regrid(s)
+            if bounded or s.status > REGRID:
+                return None
+            self.lay_out(s, None, tight=attempt > 0)
+            s.slack, steps = (0.0 if attempt > 1 else 1.0), KERNELS
+        self.call(s, AUDIT)
+        if s.status > REGRID:
+            return None
+        raise unbounded(self.plan, s)
+
+    def _open(self, s: State, steps: int) -> bool:
+        if s.time >= s.motion_until:
+            if not self._open_motion(s, steps):
+                return False
+            steps = 0
+        last = min(s.motion_until, s.end)
+        if not self._timed:
+            s.until = last
+            self._keep(s, steps | CAPS | WEIGH)
+        else:
+            self._keep(s, steps | CAPS)
+            self._choose_window(s, last)
+        if not s.rate < math.inf:
+            return False
+        if self.shape.CELLS and len(s.tickets) < s.capacity:
+            s.tickets = np.empty(0, dtype=np.int32)
+            s.tickets = np.zeros(s.capacity + s.capacity // 8, dtype=np.int32)
+        self._keep(s, ISSUE)
+        if s.doubt and s.doubt_seen == 0:
+            self._audit(s)
+            s.doubt_seen = s.doubt
+        return True
+
+    def _audit(self, s: State) -> None:
+        self._catch_up(s)
+        self.call(s, AUDIT)
+
+    def _choose_window(self, s: State, last: float) -> None:
+        """Halve the window until few proposals fall in it, and until no rate can turn negative unseen."""
+        span, present = s.window, -1
+        while True:
+            s.until = min(s.time + span, last)
+            span = s.until - s.time
+            self._keep(s, WEIGH)
+            if s.doubt and present < 0:
+                until, s.until = s.until, s.time
+                self._keep(s, WEIGH)
+                present, s.until = s.doubt, until
+                if present > s.doubt_seen:
+                    self._audit(s)
+                s.doubt_seen = present or -1
+                continue
+            cheap = s.rate * span <= AMORTISED * s.cost
+            if (cheap and (s.doubt <= max(present, 0) or span < 1e-6 * s.end)) or _too_short(s, span):
+                break
+            span /= 2
+        if s.until < last or not cheap:
+            s.window = 2 * span if s.rate * span < AMORTISED / 3 * s.cost else span
+        if not cheap:
+            s.rate = math.inf
+
+    def _open_motion(self, s: State, steps: int) -> bool:
+        """Bring everyone to the present, and bound where they can be until the next time that happens."""
+        self._catch_up(s)
+        if s.status > REGRID:
+            return True
+        s.status = FINE
+        sorted_by_place = self.shape.ROAMING and s.cells > 1
+        if sorted_by_place and not steps:
+            self.layout.store(s, self.layout.gather(s))
+        span, steps, budget = s.motion_window, steps | HULLS, 8 * s.living + s.cells / 4 + 256
+        while True:
+            s.until = min(s.time + span, s.end)
+            self._keep(s, steps | WIDEN | CHANGING_KERNELS | CAPS | WEIGH)
+            safe, steps = self._within_skin(s), 0
+            cheap = s.rate * (s.until - s.time) <= budget
+            if cheap and not (sorted_by_place and span > safe):
+                break
+            span = min(span / 2, s.end) if not cheap else max(0.99 * safe, span / 8)
+            if _too_short(s, span):
+                return False
+        s.motion_until, s.motion_window = (
+            s.until,
+            min(2 * span if s.rate * span < budget / 3 else span, s.end),
+        )
+        if sorted_by_place:
+            s.motion_window = min(s.motion_window, 0.99 * safe)
+        elif s.covered:
+            s.motion_until = math.inf
+            moving = s.changing > 0
+            s.start_low[moving], s.start_high[moving] = -math.inf, math.inf
+        if self.shape.ROAMING:
+            self._tune_skin(s, s.rate * safe, budget)
+        return True
+
+    def _within_skin(self, s: State) -> float:
+        """The time in which two individuals cannot close in by more than the skin, along any axis."""
+        drift, noise = 2.02 * s.speed, DEVIATIONS * math.sqrt(2) * s.shake
+        root = noise + math.sqrt(noise * noise + 4 * drift * s.skin)
+        return (2 * s.skin / root) ** 2 if root else math.inf
+
+    def _tune_skin(self, s: State, proposals: float, budget: float) -> None:
+        """A thin skin means sorting often, and a thick one many proposals of pairs that are far apart."""
+        if proposals < budget / 5 and s.cells > 1:
+            s.skin *= 1.5
+            s.status = REGRID
+        elif proposals > 4 * budget and s.skin > self.contact / 4:
+            s.skin /= 1.5
+            s.status = REGRID
+
+
+def _too_short(s: State, span: float) -> bool:
+    return span <= max(2e-15 * s.time, 1e-40 * s.end) and s.time < s.end
