@@ -1,0 +1,100 @@
+"""What the engine knows. Times and rates are on the fast clock; `r` is a status, 0 search and 1 handling."""
+
+from ibmsim.formula.evaluate import Floats
+from ibmsim.simulation.compiled.block import Ints
+from ibmsim.simulation.compiled.draws import RandomBlock
+
+# Why an epoch ended.
+RUNNING, RESTART, EXPIRED, STRAYED, WASTEFUL, FULL = range(6)
+# Why a path cannot go on.
+CAPPED, BAD_PREY_RATE, BAD_RATE, UNBOUNDED, STEEP, ABOVE_BOUND = range(1, 7)
+
+MOST_SLICES = 1024  # of each status
+MOST_RUNGS = 1100  # enough to halve an age from 1e30 to 1e-300
+COLUMNS = 5
+
+
+class State(RandomBlock):
+    constants: Floats
+    prey_scale: float
+    predator_scale: float
+    slow: float  # K2/K1, which turns a slow rate into a fast one
+    most: int  # individuals
+    kinds: Ints
+
+    clock: float  # of the last step
+    wait: float  # an exponential draw, made ahead so that stopping to record changes nothing
+    prey: int
+    founders: int  # predators yet to be placed
+    events: int
+    proposals: int
+    limits: Floats  # three for each status: the hazard, plus birth, plus death
+    fault: int
+    fault_status: int
+    fault_age: float
+
+    # Status r has the slots from r × capacity on. Unless it is memoryless they are in order of entry,
+    # and so of age, and whoever leaves is marked by the sign of its entry, which makes a hole.
+    capacity: int
+    entered: Floats
+    first: Ints
+    end: Ints
+    count: Ints
+    fixed: Floats  # the duration of a fixed status
+    due: Floats  # by slot: the age at which a drawn spell ends, or at which a newcomer is next tried
+    queue_time: Floats  # a binary heap for each status, laid out as the slots are
+    queue_slot: Ints
+    queued: Ints
+    moved: Ints  # whether the slots have changed under the queue
+
+    # An epoch lasts while the clock and the prey stay in their windows.
+    reason: int
+    renewed: int
+    expiry: float
+    fewest_prey: int
+    most_prey: int
+    span: float  # the length of the window of time
+    spread: float  # the relative half-width of the window of prey
+    follows_prey: int
+    wasted: int  # proposals that were rejected
+    allowance: int  # of those, and of holes, before the epoch ends
+    events_before: int
+    holes: int  # hit in this epoch
+    missed: Ints  # holes hit since the slots were last packed
+    stuck: int  # epochs in a row that stepped over a pole
+    forced: int  # the slot of a predator whose hazard is infinite, or -1
+    forced_status: int
+    at_pole: int  # whether its hazard is still finite, within rounding of a pole that nobody passes
+
+    # Those present when the epoch began are cut into slices of age, each with a bound on all its rates.
+    slices: Ints
+    slice_start: Ints
+    slice_size: Ints
+    slice_bound: Floats
+    slice_sum: Floats  # running total of size × bound
+    settled: Floats  # the whole of it
+    coming: Ints  # the slot of the next proposal among them, chosen early so that memory can fetch it
+    coming_bound: Floats
+    # Newcomers share one bound. If their hazard falls steeply from age 0, it has a ladder of bounds instead.
+    fresh: Ints  # their first slot
+    fresh_bound: Floats
+    rungs: Ints
+    rung_age: Floats  # falling; rung k lies between entries k + 1 and k
+    rung_bound: Floats
+    ladder_mass: Floats
+
+    # Interval arithmetic: register 0 is the age and 1 the prey density.
+    code: Ints
+    low: Floats
+    high: Floats
+    handles: Ints  # four for each status: birth, death, then the hazard or the law's first and last argument
+    laws: Ints  # an index of hazards.LAWS, or -1 for a formula
+    doubtful: int  # whether the last bound may cover a negative or undefined rate
+    least: float  # about the lowest rate that it covers
+
+    budget: int  # steps before Python has its turn
+    stops: Floats
+    rows: Floats
+    wanted: int
+    filled: int
+    recorded: float  # the time of the last row
