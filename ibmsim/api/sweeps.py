@@ -230,6 +230,8 @@ def _check(
 ) -> None:
     if command not in _PARTS:
         raise InputError(f"'{command}' cannot be swept", "Choose run, limit or compare.", "--command")
+    if "time" in grid.values:  # the table has a column of that name
+        raise InputError("`time` cannot be varied as a whole", "Vary time.end or time.every.", "--vary")
     if method and command == "run":
         raise InputError("a run has no method", "Add --command limit or --command compare.", "--method")
     if command == "compare":

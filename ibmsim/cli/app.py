@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
 import ibmsim
 from ibmsim.cli import screen
@@ -38,6 +39,14 @@ COMMANDS = (
 _RESUMABLE = ("run", "limit", "compare", "sweep")
 
 
+class _Command(TyperCommand):
+    def get_help(self, ctx: Any) -> str:
+        """Arguments as the manual writes them: FILE, not {FILE} and FILE <str>."""
+        usage, _, rest = super().get_help(ctx).partition("\n")
+        usage = re.sub(r"\[(\[.*?\])\]|\{(.*?)\}", r"\1\2", usage)
+        return usage + "\n" + re.sub(r"<(str|path)>(?=  )", lambda kind: " " * len(kind[0]), rest)
+
+
 def build() -> typer.Typer:
     # Plain help needs no import of Rich, and reads the same in a pipe or on an old console.
     app = typer.Typer(
@@ -50,7 +59,7 @@ def build() -> typer.Typer:
     for name in COMMANDS:
         command = getattr(import_module(f"ibmsim.cli.{name}"), name)
         text = _help(command)
-        app.command(name, help=text, short_help=text.partition("\n\n")[0])(command)
+        app.command(name, cls=_Command, help=text, short_help=text.partition("\n\n")[0])(command)
     return app
 
 
@@ -58,7 +67,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     is_program = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     screen.tolerate_any_encoding()
-    app = typer.main.get_command(build())
+    try:
+        app = typer.main.get_command(build())
+    except KeyboardInterrupt:
+        sys.exit(130)
     invoke = app.invoke
 
     def guarded(context: Any) -> Any:

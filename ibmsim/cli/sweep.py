@@ -90,7 +90,7 @@ def sweep(
         screen.warn(warning)
     if result.failed:
         for point in [point for point in points if point["error"]][:_MOST_ERRORS]:
-            values = ", ".join(f"{path}={point[path]}" for path in result.vary)
+            values = ", ".join(f"{path}={_label(point[path])}" for path in result.vary)
             screen.fail(f"at {values}: {point['error']}")
         screen.remark(
             f"{result.failed:,} of {screen.count(len(points), 'point')} failed; sweep.csv says why."
@@ -111,7 +111,9 @@ def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
         quantities = dict.fromkeys(q for point in points for q in point if f"{q}:se" in point)
         shown = [q for q in quantities if q.endswith((".density", ".mean"))][: max(1, 4 - len(result.vary))]
     labels = [*result.vary, *["status"] * bool(result.failed)]
-    rows = [[*(str(p[label]) for label in labels), *(p.get(q) for q in shown)] for p in points[:_MOST_ROWS]]
+    rows = [
+        [*(_label(p[label]) for label in labels), *(p.get(q) for q in shown)] for p in points[:_MOST_ROWS]
+    ]
     screen.say()
     screen.say(
         screen.table(
@@ -121,3 +123,7 @@ def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
     if len(points) > _MOST_ROWS:
         screen.say(f"... and {len(points) - _MOST_ROWS:,} more")
     show_files(result.folder, stored)
+
+
+def _label(value: Any) -> str:
+    return f"{value:.7g}" if isinstance(value, float) else str(value)

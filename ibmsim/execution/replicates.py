@@ -119,8 +119,12 @@ class _Batch:
         self.model = model = task.recipe.model
         self.stop = task.stop
         # A path is stopped at every time of a row or of a snapshot.
-        self.stops = np.union1d(model.times, model.snapshot_times)
-        self.is_row = None if len(self.stops) == len(model.times) else np.isin(self.stops, model.times)
+        places = np.searchsorted(model.times, model.snapshot_times)
+        between = model.times[places] != model.snapshot_times
+        self.stops, self.is_row = model.times, None
+        if between.any():
+            self.stops = np.insert(model.times, places[between], model.snapshot_times[between])
+            self.is_row = np.insert(np.ones(len(model.times), bool), places[between], False)
         self.snapshot_ends = (np.searchsorted(self.stops, model.snapshot_times) + 1).tolist()
         width = len(model.columns)
         self.rows = np.empty((max(1, min(len(self.stops), _BLOCK_VALUES // width)), width))

@@ -300,6 +300,7 @@ def _clear_within(folder: Path) -> None:
                 _clear_within(inner)
     with contextlib.suppress(OSError):  # the user's files keep it
         (folder / _LOCK).unlink(missing_ok=True)
+        manifest.draft_of(folder / manifest.NAME).unlink(missing_ok=True)
         folder.rmdir()
 
 

@@ -46,7 +46,7 @@ def write(folder: Path, manifest: Manifest) -> None:
 
 def replace(path: Path, content: bytes) -> None:
     """Whatever happens, `path` holds either all of the old content or all of the new."""
-    draft = path.with_name(f".{path.name}.new")
+    draft = draft_of(path)
     try:
         with open(draft, "wb") as file:
             file.write(content)
@@ -60,6 +60,10 @@ def replace(path: Path, content: bytes) -> None:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.new")
 
 
 @cache

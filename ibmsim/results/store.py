@@ -28,6 +28,7 @@ SERIES = "series.csv"
 SNAPSHOTS = "snapshots.npz"
 _BLOCK = 1 << 20
 _COMMIT_SECONDS = 1.0
+_PAYBACK = 10  # times as long as a commit took, before the next
 _MOST_SEGMENTS = 256  # beyond this, waiting segments are joined to each other
 
 
@@ -81,7 +82,7 @@ class Store:
         self._dirty: set[Path] = set()
         self._spent: list[Path] = []  # to remove once no manifest names them
         self._opened = False
-        self._due = time.monotonic() + _COMMIT_SECONDS
+        self._committed, self._commit_cost = time.monotonic(), 0.0
         folder.reserve(SERIES, SNAPSHOTS, CHECKPOINT)
         if stored := folder.manifest.get("checkpoint"):
             try:
@@ -114,7 +115,10 @@ class Store:
         if piece.state is not None:
             self._pause(segment, piece.state, piece.share)
         self._join()
-        if piece.state is not None or time.monotonic() >= self._due:
+        wait = _PAYBACK * self._commit_cost
+        if time.monotonic() - self._committed >= (
+            max(wait, _COMMIT_SECONDS) if piece.state is None else wait
+        ):
             self.commit()
 
     def rewind(self, replicate: int) -> Pause | None:
@@ -152,12 +156,14 @@ class Store:
         self.folder.update(**entries, checkpoint=stored | {"segments": [s.stored() for s in self.segments]})
         while self._spent:
             self._spent.pop().unlink(missing_ok=True)
-        self._due = time.monotonic() + max(_COMMIT_SECONDS, 50 * (time.monotonic() - started))
+        self._committed = time.monotonic()
+        self._commit_cost = self._committed - started
 
     def close(self) -> None:
         """Commit, and leave files that any program can open."""
         if not self._opened:
             return
+        self._opened = False
         head = self.segments[0]
         self._cut(head, head.end)  # a write may have failed halfway
         self.commit()
@@ -166,6 +172,8 @@ class Store:
             os.fsync(file.fileno())
         if len(self.segments) == 1 and head.pause is None:
             shutil.rmtree(self.folder.path / CHECKPOINT, ignore_errors=True)
+            if not (self.folder.path / CHECKPOINT).exists():
+                self.folder.manifest["files"].remove(CHECKPOINT)
 
     def open(self) -> None:
         if self._opened:

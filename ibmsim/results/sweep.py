@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import math
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -78,20 +81,23 @@ class Sweep:
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Of `sweep.csv`, with numbers as numbers and None for an empty cell."""
-        with open(self._root / TABLE, encoding="utf-8-sig", newline="") as file:
-            for row in csv.DictReader(file):
-                yield {name: _value(cell, name) for name, cell in row.items()}
+        return map(_parsed, self._cells())
 
     def points(self) -> list[dict[str, Any]]:
-        """A row per point: its number, values, status and error, and each quantity at its last time."""
-        found: dict[int, dict[str, Any]] = {}
-        for row in self.rows():
-            point = found.setdefault(row["point"], {})
-            if quantity := row.pop("quantity", None):
-                point[quantity], point[f"{quantity}:se"] = row.pop("value"), row.pop("se")
-                del row["sd"], row["replicates"]
-            point.update({k: v for k, v in row.items() if k not in ("value", "se", "sd") or v is not None})
-        return list(found.values())
+        """A row per point: its number, values, status and error, and each quantity at its last time.
+
+        The standard error of a quantity is under `QUANTITY:se`.
+        """
+        found = []
+        for _, rows in itertools.groupby(self._cells(), key=lambda row: row["point"]):
+            moments = (list(moment) for _, moment in itertools.groupby(rows, key=lambda row: row.get("time")))
+            last = [_parsed(row) for row in deque(moments, maxlen=1)[0]]
+            point = {name: value for name, value in last[0].items() if name not in SERIES_COLUMNS[1:]}
+            for row in last:
+                if quantity := row.get("quantity"):
+                    point |= {quantity: row["value"], f"{quantity}:se": row["se"]}
+            found.append(point)
+        return found
 
     def result(self, point: int, part: str = "run") -> Result:
         """The full result of a point. For `compare`, `part` is "run" or "limit"."""
@@ -100,7 +106,16 @@ class Sweep:
     def to_pandas(self) -> Any:
         return optional("pandas").DataFrame(self.rows())
 
+    def _cells(self) -> Iterator[dict[str, str]]:
+        with open(self._root / TABLE, encoding="utf-8-sig", newline="") as file:
+            yield from csv.DictReader(line for line in file if line.endswith("\n"))
 
+
+def _parsed(row: Mapping[str, str]) -> dict[str, Any]:
+    return {name: _value(cell, name) for name, cell in row.items()}
+
+
+@lru_cache(maxsize=256, typed=True)
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
@@ -108,6 +123,7 @@ def _cell(value: Any) -> str:
     return f"'{text}" if _FORMULA.match(text) and isinstance(_value(text, ""), str) else text
 
 
+@lru_cache(maxsize=256)
 def _value(cell: str | None, column: str) -> Any:
     if not cell:
         return None

@@ -22,6 +22,7 @@ from tests.execution import toy
 @pytest.fixture
 def model(tmp_path, monkeypatch):
     monkeypatch.setattr(replicates, "_REPORT_SECONDS", 0)
+    monkeypatch.setattr(store, "_PAYBACK", 0)
     return toy.model(tmp_path, {"run.replicates": 9, "parameters.chunk": 8})
 
 
