@@ -9,13 +9,17 @@ import numpy as np
 
 from ibmsim.errors import InputError
 from ibmsim.formula import laws
+from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.tree import Expr
 from ibmsim.formula.written import Law
 from ibmsim.limits import homogeneous
+from ibmsim.limits.density import stencils
+from ibmsim.limits.density.axis import Axis, project
 from ibmsim.limits.moments.rules import constant
-from ibmsim.model.population import Birth, Interaction, PopulationModel
+from ibmsim.model.population import Birth, Interaction, PopulationModel, Variable
 
-_SAMPLES = {1: 32, 2: 8, 3: 4}  # of a kernel, along each side of a cell
+_SHELLS = 384  # distances at which a kernel is tabulated
 
 
 class Lattice:
@@ -25,8 +29,12 @@ class Lattice:
         self.model, self.window, self.shape = model, np.array(window), tuple(shape)
         self.spacing = self.window / self.shape
         self.cell = float(self.spacing.prod())
-        self.centres = [np.fft.fftfreq(n) * length for n, length in zip(shape, window, strict=True)]
-        self.distance = _norm(self.centres)
+        self.axes = [
+            Axis.even(Variable(axis.name, -h / 2, (n - 0.5) * h, "periodic"), -h / 2, (n - 0.5) * h, n)
+            for axis, h, n in zip(model.space, self.spacing, self.shape, strict=True)
+        ]
+        sides = [np.fft.fftfreq(n) * length for n, length in zip(shape, window, strict=True)]
+        self.distance = np.sqrt(reduce(np.add.outer, [side**2 for side in sides]))
         # The phase that each mode gains from one cell to the next.
         frequencies = [*map(np.fft.fftfreq, self.shape[:-1]), np.fft.rfftfreq(self.shape[-1])]
         self.phases = np.ix_(*(2 * np.pi * f for f in frequencies))
@@ -43,16 +51,13 @@ class Lattice:
 
     def kernel(self, interaction: Interaction) -> Floats:
         """Its mean over each cell, scaled to its exact integral over the torus."""
-        kernel, samples = radial(self.model, interaction), _SAMPLES[len(self.shape)]
-        near = [np.abs(c) <= interaction.within + h for c, h in zip(self.centres, self.spacing, strict=True)]
-        offsets, sums = (np.arange(samples) + 0.5) / samples - 0.5, 0.0
-        for index in np.ndindex((samples,) * len(self.shape)):
-            shifts = offsets[list(index)] * self.spacing
-            sides = [np.abs(c[keep] + s) for c, keep, s in zip(self.centres, near, shifts, strict=True)]
-            distance = _norm([np.minimum(x, w - x) for x, w in zip(sides, self.window, strict=True)])
-            sums = sums + np.where(distance <= interaction.within, kernel(distance), 0)
-        values = np.zeros(self.shape)
-        values[np.ix_(*near)] = sums / samples ** len(self.shape)
+        kernel, furthest = radial(self.model, interaction), float(np.linalg.norm(self.window / 2))
+        radius = stencils.reach(
+            _folded(self.model, interaction), min(interaction.within, furthest), {}, len(self.shape)
+        )
+        distances, weights = stencils.kernel_weights(self.axes, radius, _SHELLS, local=False)
+        corner = np.tensordot(kernel(distances) + 0 * distances, weights, 1)
+        values = self._wrapped(stencils.mirrored(corner, len(self.shape))) / self.cell
         total = homogeneous.integral(kernel, interaction.within, [axis.length for axis in self.model.space])
         if not (np.isfinite(values).all() and np.isfinite(total)):
             raise InputError(
@@ -69,8 +74,10 @@ class Lattice:
         """The chance that a child lands in each cell, seen from its parent."""
         steps = [self._step(axis, birth.offspring.get(v.name)) for axis, v in enumerate(self.model.space)]
         chances = reduce(np.multiply.outer, steps)
-        if birth.dispersal:
-            chances = self.back(self.forward(chances) * self.forward(self._scatter(birth.dispersal)))
+        if law := birth.dispersal:
+            arguments = [float(a) for a in step_arguments(self.model, law)]
+            scatter = stencils.dispersal_stencil(law.name, arguments, self.axes)
+            chances = self.back(self.forward(chances) * self.forward(self._wrapped(*scatter)))
         if not birth.mutation:
             return chances
         mutated, share = chances, constant(self.model, birth.mutation.probability)
@@ -92,36 +99,21 @@ class Lattice:
         return distance / counts[counts > 0], mean / counts[counts > 0]
 
     def _step(self, axis: int, law: Law | None) -> Floats:
-        count, spacing, length = self.shape[axis], self.spacing[axis], self.window[axis]
-        arguments = step_arguments(self.model, law) if law else (0.0,)
-        name = law.name if law else "fixed"
-        mean, sd = float(laws.mean(name, arguments)), math.sqrt(laws.variance(name, arguments))
-        if sd == 0:
-            return _deposit(np.array([[mean / spacing]]), np.ones(1), (count,))
-        if sd > 100 * length:
-            return np.full(count, 1 / count)
-        images = math.ceil(20 * sd / length) + 1
-        centres = (
-            self.centres[axis] + length * (round(mean / length) + np.arange(-images, images + 1))[:, None]
-        )
-        return laws.probability(name, arguments, centres - spacing / 2, centres + spacing / 2).sum(axis=0)
+        name, arguments = (law.name, step_arguments(self.model, law)) if law else ("fixed", (np.zeros(()),))
+        return project(name, arguments, self.axes[axis])[0]
 
-    def _scatter(self, law: Law) -> Floats:
-        """A distance in a uniformly random direction."""
-        from scipy.special import ndtr
-
-        scores = np.linspace(-6, 6, {1: 20_001, 2: 801, 3: 301}[len(self.shape)])
-        radii = laws.quantile(law.name, step_arguments(self.model, law), ndtr(scores))
-        directions = _directions(len(self.shape))
-        weights = np.repeat(np.exp(-(scores**2) / 2), len(directions))
-        points = (radii[:, None, None] * directions).reshape(-1, len(self.shape))
-        return _deposit(points / self.spacing, weights / weights.sum(), self.shape)
+    def _wrapped(self, stencil: Floats, background: float = 0) -> Floats:
+        """A stencil from -R to R cells, laid on the lattice."""
+        values = np.full(self.shape, background / math.prod(self.shape))
+        offsets = [(np.arange(n) - n // 2) % size for n, size in zip(stencil.shape, self.shape, strict=True)]
+        np.add.at(values, np.ix_(*offsets), stencil)
+        return values
 
 
 def radial(model: PopulationModel, interaction: Interaction) -> Callable[[Floats], Floats]:
     """The kernel as a function of distance."""
-    values = dict.fromkeys(interaction.kernel.names, 0.0) | model.parameters
-    return lambda distance: evaluate(interaction.kernel.expr, {**values, "distance": distance})
+    expr = _folded(model, interaction)
+    return lambda distance: evaluate(expr, {"distance": distance})
 
 
 def step_arguments(model: PopulationModel, law: Law) -> tuple[Floats, ...]:
@@ -139,31 +131,5 @@ def mirrored(values: Floats) -> Floats:
     return np.roll(np.flip(values), 1, axis=tuple(range(values.ndim)))
 
 
-def _norm(sides: Sequence[Floats]) -> Floats:
-    return np.sqrt(reduce(np.add.outer, [side**2 for side in sides]))
-
-
-def _directions(axes: int) -> Floats:
-    """Evenly spread unit vectors, with the opposite of each."""
-    if axes == 1:
-        return np.array([[1.0], [-1.0]])
-    count = 256 if axes == 2 else 1000
-    share = (np.arange(count) + 0.5) / count
-    if axes == 2:
-        half = np.c_[np.cos(np.pi * share), np.sin(np.pi * share)]
-    else:
-        turn, ring = np.pi * (3 - np.sqrt(5)) * np.arange(count), np.sqrt(1 - share**2)
-        half = np.c_[ring * np.cos(turn), ring * np.sin(turn), share]
-    return np.concatenate([half, -half])
-
-
-def _deposit(points: Floats, weights: Floats, shape: tuple[int, ...]) -> Floats:
-    """Share each point, given in cells, among the nearest centres, keeping its mean."""
-    points = points % shape
-    corner, total = np.floor(points).astype(np.intp), np.zeros(math.prod(shape))
-    for side in np.ndindex((2,) * len(shape)):
-        shares = weights * (1 - np.abs(corner + side - points)).prod(axis=1)
-        total += np.bincount(
-            np.ravel_multi_index(tuple((corner + side).T), shape, mode="wrap"), shares, len(total)
-        )
-    return total.reshape(shape)
+def _folded(model: PopulationModel, interaction: Interaction) -> Expr:
+    return fold(interaction.kernel.expr, model.parameters)

@@ -11,6 +11,8 @@ from ibmsim.formula import laws
 from ibmsim.formula.derivative import fold, is_affine
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.limits import homogeneous
+from ibmsim.limits.density.landmarks import landmarks
+from ibmsim.limits.density.structure import rate_formulas
 from ibmsim.limits.moments.lattice import Lattice, radial, step_arguments
 from ibmsim.limits.moments.stepping import Stepper
 from ibmsim.limits.moments.system import Pairs, System
@@ -18,8 +20,9 @@ from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 
-TARGET = 1e-3  # relative error at which refining stops
+TARGET = 2e-3  # relative error at which refining stops
 _BUDGET = 300_000  # cells times pairs of species, unless the user asks for more
+_GONE = 1e-30  # a density below this share of its peak is zero
 _MOST = 20_000_000
 _DECORRELATED = 1e-3  # at the faces of the window, as a share of the largest correlation
 
@@ -46,7 +49,7 @@ def solve(model: PopulationModel, progress: Progress | None = None) -> Solution:
         "The error estimate covers the lattice, not the closure: `compare` measures that.",
     ]
     warnings = []
-    if error > 5 * TARGET:
+    if error > 0.005:
         warnings.append(f"The lattice leaves an error of about {error:.1%}; raise `limit.grid.AXIS.cells`.")
     if finest.spill > 10 * _DECORRELATED:
         warnings.append("Pairs stay correlated over longer distances than the lattice holds.")
@@ -141,14 +144,16 @@ def _integrate(model: PopulationModel, window: Floats, shape: Sequence[int], pro
     run = _Run(Lattice(model, window, shape))
     system = System(model, run.lattice)
     stepper = Stepper(system, 1e-5, model.limit.step or math.inf)
+    rates = [fold(expr, model.parameters) for species in model.species for expr in rate_formulas(species)]
+    marks = set(landmarks(rates, "t", 0.0, model.end, {}))
+    peak = stepper.state[: system.count].real
     try:
-        for stop in np.unique(np.r_[model.times, model.snapshot_times, system.landmarks()]):
+        for stop in np.unique(np.r_[model.times, model.snapshot_times, list(marks)]):
+            stepper.begin(stop, afresh=bool(marks))
             while stepper.time < stop:
                 stepper.towards(stop)
                 progress(stepper.time / model.end)
-                if (stepper.state[: system.count].real < -1e-100).any():
-                    cause = f"the closure makes a density negative at t = {stepper.time:.6g}"
-                    raise RunError(cause, "Try other weights in `limit.closure`.")
+                peak = _watch(stepper, peak)
             density, _, pairs = system.unpack(stepper.state)
             if stop == model.times[len(run.rows)]:
                 run.rows.append(_row(system, stop, density, pairs))
@@ -159,6 +164,17 @@ def _integrate(model: PopulationModel, window: Floats, shape: Sequence[int], pro
     except RunError as error:
         run.failure = str(error)
     return run
+
+
+def _watch(stepper: Stepper, peak: Floats) -> Floats:
+    """End a species that has all but vanished, and return the largest densities so far."""
+    density = stepper.state[: stepper.system.count].real
+    if (density < -_GONE * peak.max()).any():
+        cause = f"the closure makes a density negative at t = {stepper.time:.6g}"
+        raise RunError(cause, "Try other weights in `limit.closure`.")
+    for species in np.flatnonzero((density != 0) & (density < _GONE * peak)):
+        stepper.restart(stepper.system.without(int(species), stepper.state))
+    return np.maximum(peak, density)
 
 
 def _inspect(run: _Run, time: float, density: Floats, pairs: Pairs) -> None:
@@ -176,7 +192,7 @@ def _inspect(run: _Run, time: float, density: Floats, pairs: Pairs) -> None:
 
 
 def _extrapolate(runs: list[_Run]) -> tuple[Floats, float]:
-    """Richardson's rule for order 2, and the largest relative change that the last lattice made to it."""
+    """Richardson's rule for order 2, and twice the largest relative change that the last lattice made."""
     shared = min(len(run.rows) for run in runs[-3:])
     better = []
     for coarse, fine in zip(runs[-3:], runs[-3:][1:], strict=False):
@@ -187,7 +203,7 @@ def _extrapolate(runs: list[_Run]) -> tuple[Floats, float]:
     rows = np.array(runs[-1].rows)
     gaps = np.abs(better[-1] - (better[0] if len(better) > 1 else rows[:shared]))
     rows[:shared] = better[-1]
-    return rows, float(np.nan_to_num(gaps / np.abs(rows).max(axis=0), posinf=0).max())
+    return rows, 2 * float(np.nan_to_num(gaps / np.abs(rows).max(axis=0), posinf=0).max())
 
 
 def _row(system: System, time: float, density: Floats, pairs: Pairs) -> Floats:

@@ -9,16 +9,29 @@ from typing import Any
 import numpy as np
 
 from ibmsim.errors import RunError
+from ibmsim.limits.density.stepping import inside
 from ibmsim.limits.moments.system import System
 
 
 class Stepper:
     def __init__(self, system: System, tolerance: float, longest: float) -> None:
         self.system, self.tolerance, self.longest = system, tolerance, longest
-        self.time, self.state = 0.0, system.initial()
-        self.slope = system.change(0.0, self.state)
+        self.time, self.clock = 0.0, inside(0.0, system.model.end)
+        self.restart(system.initial())
         self.motion = system.motion if system.motion.any() else np.zeros(1)
         self.step = min(longest, system.model.end / 100)
+
+    def begin(self, stop: float, afresh: bool) -> None:
+        """A stretch within which no rate jumps. `afresh` says that one may have jumped at its start."""
+        self.clock = inside(self.time, stop)
+        if afresh:
+            self.restart(self.state)
+
+    def _change(self, time: float, state: Any) -> Any:
+        return self.system.change(self.clock(time), state)
+
+    def restart(self, state: Any) -> None:
+        self.state, self.slope = state, self._change(self.time, state)
 
     def towards(self, stop: float) -> None:
         """Take one step, which ends at `stop` at the latest."""
@@ -42,7 +55,7 @@ class Stepper:
                 )
 
     def _attempt(self, h: float, end: float) -> tuple[Any, Any, Any]:
-        change, y, k1, middle = self.system.change, self.state, self.slope, self.time + h / 2
+        change, y, k1, middle = self._change, self.state, self.slope, self.time + h / 2
         half, whole = _phis(self.motion * (h / 2)), _phis(self.motion * h)
         midway = half[0] * y + h / 2 * half[1] * k1
         k2 = change(middle, midway)
@@ -53,7 +66,11 @@ class Stepper:
         state = euler + h * (2 * whole[2] - 4 * whole[3]) * (k2 + k3 - 2 * k1) + last * (k4 - k1)
         slope = change(end, state)
         # With the slope at the end in place of k4 the method has order 3.
-        return state, slope, last * (slope - k4)
+        error = last * (slope - k4)
+        if self.system.timed:
+            # That is blind to the change of a rate with time, which the midpoint rule is not.
+            error = np.abs(error) + np.abs(h * whole[1] * (k1 - k2 - k3 + slope) / 60)
+        return state, slope, error
 
 
 def _phis(z: Any) -> list[Any]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.tree import Expr
+from ibmsim.formula.tree import Expr, names
+from ibmsim.limits.density.structure import rate_formulas
 from ibmsim.limits.moments.lattice import Lattice, mirrored, radial
 from ibmsim.limits.moments.rules import Linear, constant, linear
 from ibmsim.model.population import Dynamics, Group, PopulationModel
@@ -43,6 +44,7 @@ class System:
                 step = lattice.forward(lattice.dispersal(birth)).conj()
                 self.events.append((index, linear(model, species, birth.rate), birth.species, step))
         self.arrivals = [(i, source.rate) for i, s in enumerate(model.species) for source in s.immigration]
+        self.timed = any("t" in names(expr) for one in model.species for expr in rate_formulas(one))
         self.modes_shape = np.broadcast(*lattice.phases).shape
         self.unit = np.zeros(self.modes_shape)  # the modes of the constant 1
         self.unit.flat[0] = np.prod(lattice.shape)
@@ -68,6 +70,11 @@ class System:
             if i != j:
                 modes[j, i], pairs[j, i] = modes[i, j].conj(), mirrored(pairs[i, j])
         return state[: self.count].real, modes, pairs
+
+    def without(self, species: int, state: Any) -> Any:
+        density, modes, _ = self.unpack(state)
+        kept = {pair: values * (species not in pair) for pair, values in modes.items()}
+        return self.pack(density * (np.arange(self.count) != species), kept)
 
     def sizes(self, state: Any) -> Floats:
         """The magnitude of each N, and the root mean square of each C."""
@@ -131,9 +138,6 @@ class System:
             if not mean >= -1e-9:
                 problem = f"is negative on average ({mean:.4g})" if mean < 0 else "is undefined"
                 raise RunError(f"`{formula.text}` {problem} at t = {time:.6g}", "", formula.place)
-
-    def landmarks(self) -> Floats:
-        return np.zeros(0)
 
     def coefficients(self, rate: Linear, time: float) -> tuple[float, dict[int, float]]:
         return self._number(rate.intercept, time), {k: self._number(e, time) for k, e in rate.slopes.items()}

@@ -1,0 +1,122 @@
+"""Solve the density equation, then find the spread on grids that are coarse enough to linearise on."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ibmsim.errors import RunError
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.tree import Call, names, walk
+from ibmsim.limits.density import first_layout, report, structure
+from ibmsim.limits.density.coefficients import jumps
+from ibmsim.limits.density.layout import Layout
+from ibmsim.limits.density.refinement import PROMISED, Search
+from ibmsim.limits.density.stepping import StalledError
+from ibmsim.limits.density.system import System
+from ibmsim.limits.fluctuations.variance import variances
+from ibmsim.limits.solution import Progress, Solution
+from ibmsim.model.population import PopulationModel
+
+_FIRST, _USUAL, _MOST = (32, 200, 500), 1700, 6000  # nodes: to start with, by gridded axes; then two ceilings
+_GAUSSIAN = 1 / 3  # the largest standard deviation, as a share of the density, that can be believed
+
+
+def with_spread(model: PopulationModel, progress: Progress) -> Solution:
+    search = Search(first_layout(model), lambda share: progress(0.3 * share))
+    solution = report.solution(model, search)
+    spread, error = np.full((len(solution.times), len(model.species)), np.nan), 0.0
+    notes, warnings, failure = list(solution.notes), list(solution.warnings), solution.failure
+    try:
+        if len(solution.times):
+            with np.errstate(all="ignore"):
+                spread, error, nodes = _refined(model, search.best.layout, solution.times, progress)
+            notes.append(
+                f"The spread is that of K = {model.K:g}, to first order"
+                + f", on {nodes:,} nodes" * bool(search.best.layout.gridded)
+                + "."
+            )
+    except (RunError, StalledError, np.linalg.LinAlgError) as problem:
+        cause = problem if isinstance(problem, RunError) else "it grows too large to follow"
+        failure = failure or f"the spread could not be found: {cause}"
+    columns = dict(solution.columns)
+    for species, sd in zip(model.species, spread.T, strict=True):
+        columns[f"{species.name}.density_sd"] = sd
+        wide = (sd > _GAUSSIAN * columns[f"{species.name}.density"]) & (sd * model.K * model.volume > 0.1)
+        if wide.any():
+            warnings.append(
+                f"At t = {solution.times[wide.argmax()]:.4g} the spread of {species.name} exceeds a third of its "
+                "density. At this K it is then not Gaussian, and the simulation may leave the limit."
+            )
+    if error > 2 * PROMISED:
+        warnings.append(f"On the grid that it can afford, the spread may be off by {error:.0%}.")
+    if _jumps_with_interactions(search.best.layout.model):
+        warnings.append(
+            "A rate tests an interaction. If it jumps there, the spread misses the effect of the jump."
+        )
+    estimate = None if solution.error_estimate is None else max(solution.error_estimate, error)
+    return replace(
+        solution, columns=columns, error_estimate=estimate, notes=notes, warnings=warnings, failure=failure
+    )
+
+
+def _refined(
+    model: PopulationModel, best: Layout, times: Floats, progress: Progress
+) -> tuple[Floats, float, int]:
+    """The standard deviations of the densities, their relative error, and the nodes of the last grid."""
+
+    def spread(layout: Layout, tolerance: float, level: int) -> Floats:
+        left = 0.7 * 0.6**level
+        found = variances(
+            model, System(layout), times, tolerance, lambda s: progress(1 - left * (1 - 0.4 * s))
+        )
+        return np.sqrt(found) / model.volume
+
+    if not best.gridded:
+        loose, tight = spread(best, 1e-4, 0), spread(best, 1e-5, 1)
+        return tight, _change(loose, tight), _nodes(best)
+    axes = max(sum(key in best.gridded for key in best.keys_of(i)) for i in range(len(model.species)))
+    ratio = (2, 1.4, 1.22)[min(axes, 3) - 1]
+    layout, results = _coarsened(best, _FIRST[min(axes, 3) - 1] ** (1 / axes)), []
+    ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL
+    while True:
+        if _nodes(layout) > _MOST:
+            raise RunError(f"the coarsest grid has over {_MOST:,} nodes", "Use fewer variables or species.")
+        results.append(spread(layout, 1e-3, len(results)))
+        # As for order 1.5: the differences are of order 2, but less at a jump or an edge.
+        error = _change(*results[-2:]) / (ratio**1.5 - 1) if len(results) > 1 else math.inf
+        finer = layout.with_cells({key: round(layout.cells[key] * ratio) for key in layout.gridded})
+        if len(results) > 1 and (
+            (error < PROMISED / 2 and len(results) + axes > 3) or _nodes(finer) > ceiling
+        ):
+            return results[-1], error, _nodes(layout)
+        layout = finer
+
+
+def _coarsened(layout: Layout, typical: float) -> Layout:
+    """In the proportions that the density needed."""
+    mean = math.exp(np.mean([math.log(layout.cells[key]) for key in layout.gridded]))
+    return layout.with_cells(
+        {key: round(typical * (layout.cells[key] / mean) ** 0.5) for key in layout.gridded}
+    )
+
+
+def _nodes(layout: Layout) -> int:
+    return sum(math.prod(map(layout.size, layout.keys_of(i))) for i in range(len(layout.model.species)))
+
+
+def _change(old: Floats, new: Floats) -> float:
+    scale = np.maximum(new, 0.01 * np.maximum.accumulate(new)) + 1e-300
+    return float((np.abs(new - old) / scale).max())
+
+
+def _jumps_with_interactions(model: PopulationModel) -> bool:
+    return any(
+        jumps(node)
+        and not any(map(jumps, node.args))
+        and names(node) & {i.name for i in species.interactions}
+        for species in model.species
+        for expr in structure.rate_formulas(species)
+        for node in walk(expr)
+        if isinstance(node, Call)
+    )

@@ -1,0 +1,88 @@
+"""The grid and the time step of a superprocess, chosen from the equation without its noise."""
+
+import contextlib
+import math
+
+from ibmsim.errors import RunError
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.density import first_layout
+from ibmsim.limits.density.cost import require_memory
+from ibmsim.limits.density.layout import Layout
+from ibmsim.limits.density.refinement import PROMISED, difference
+from ibmsim.limits.density.scales import unresolved
+from ibmsim.limits.density.stepping import StalledError
+from ibmsim.limits.density.system import Stage, System
+from ibmsim.limits.density.trial import _steps, attempt
+from ibmsim.model.population import PopulationModel
+
+SHARE = 0.15  # of the mean time between an individual's ordinary births and deaths, that a step may take
+_NODES = (512, 5000, 20_000)  # of an automatic grid, by the number of gridded variables
+_TOLERANCE = 1e-3
+
+
+def choose_layout(model: PopulationModel) -> tuple[Layout, float]:
+    """The grid, and how far recorded values move without noise when it is refined."""
+    layout = first_layout(model, drop_uniform=False).as_asked()
+    require_memory(layout)
+    if not layout.gridded:
+        return layout, 0.0
+    layout = _widened(layout)
+    free = [key for key in layout.gridded if not layout.settings(key).cells]
+    axes = max(sum(key in layout.gridded for key in layout.keys_of(i)) for i in range(len(model.species)))
+    ratio, trial = 2 if axes == 1 else 1.5, attempt(layout, _TOLERANCE, lambda _: None)
+    while True:
+        finer = layout.with_cells({key: round(layout.cells[key] * ratio) for key in free})
+        nodes = max(math.prod(map(finer.size, finer.keys_of(i))) for i in range(len(model.species)))
+        if not free or nodes > _NODES[min(axes, 3) - 1]:
+            coarser = layout.with_cells({key: round(layout.cells[key] / ratio) for key in layout.gridded})
+            return layout, difference(attempt(coarser, _TOLERANCE, lambda _: None), trial) / (ratio**2 - 1)
+        better = attempt(finer, _TOLERANCE, lambda _: None)
+        error = difference(trial, better) / (1 - ratio**-2)
+        if error < PROMISED and not unresolved(layout).keys() & set(free):
+            return layout, error
+        layout, trial = finer, better
+
+
+def _widened(layout: Layout) -> Layout:
+    """Unbounded variables get the window that the mean needs. Its rim holds a millionth of the mass."""
+    if not any(any(layout.truncated(key)) for key in layout.gridded):
+        return layout
+    for _ in range(30):
+        wider = attempt(layout, _TOLERANCE, lambda _: None, give_up_at_edge=True).occupancy.breaches()
+        if not wider:
+            break
+        layout = layout.with_windows(wider)
+    return layout
+
+
+def choose_step(system: System, turnover: Floats) -> float:
+    """Short beside the rates along the solution without noise, even once a step has added its own mass."""
+    model, states = system.model, [(0.0, system.initial)]
+    if model.limit.step:
+        return model.limit.step
+    with contextlib.suppress(RunError, StalledError):
+        for step in _steps(system, _TOLERANCE):
+            states.append((step.end, step.stage.state))
+            if step.stage.state.max() > 1e100:
+                break
+    states = states[:: 1 + len(states) // 50]
+    step = model.end / 4
+    for time, state in (entry for entry in states if entry[1].any()):
+        lump = float(turnover @ state) / state.sum() ** 2 / SHARE
+        for _ in range(200):
+            stage = system.evaluate(time, state * (1 + lump * step))
+            stiffness = max(sum(motion.stiffness for motion in motions.values()) for motions in stage.motions)
+            if step * activity(system, stage) <= SHARE and step * stiffness <= 1:
+                break
+            step /= 1.2
+    return step
+
+
+def activity(system: System, stage: Stage) -> float:
+    """The largest, over species, of the mean rate of births and deaths, turnover aside."""
+    rates = [0.0]
+    for (part,), channels in zip(stage.parts, system.channels, strict=True):
+        if (total := part.mass.sum()) > 0:
+            rate = sum((channel.rate(part) for channel in channels), part.death)
+            rates.append(float((rate * part.mass).sum() / total))
+    return max(rates)
