@@ -87,8 +87,11 @@ def marginal(snapshot: Arrays, species: Species, variable: str, K: float) -> Mar
     if grid := grid_of(snapshot, species, [variable]):
         return Marginal(grid[0][0], grid[1])
     values = np.asarray(snapshot.get(f"{species.name}.{variable}", ()), dtype=np.float64)
+    masses = masses_of(snapshot, species, K)
+    if np.all(masses == 1 / K):
+        return Marginal(np.sort(values), masses)
     order = np.argsort(values)
-    return Marginal(values[order], masses_of(snapshot, species, K)[order])
+    return Marginal(values[order], masses[order])
 
 
 def pooled(marginals: Sequence[Marginal]) -> Marginal:

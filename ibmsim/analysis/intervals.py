@@ -53,9 +53,9 @@ def average(samples: Floats) -> Floats:
 def mean_of(samples: Floats, risk: float, unseen: Floats | float = 0.0) -> Estimate:
     """The mean of `samples[replicate, time]`. Each interval misses with probability `risk`.
 
-    Student's interval fails on skewed data, such as the sizes of populations that may die out. Each side
-    is therefore the wider of his and of Hall's, which transforms the skewness away. `unseen` is how far
-    off an outcome might lie that is too rare to be in the sample; it counts as one more replicate.
+    Student's interval fails on skewed data, such as the sizes of populations that may die out, so the side
+    of the long tail is stretched. `unseen` is how far off an outcome might lie
+    that is too rare to be in the sample; it counts as one more replicate.
     """
     count = np.sum(~np.isnan(samples), axis=0)
     mean = average(samples)
@@ -66,10 +66,9 @@ def mean_of(samples: Floats, risk: float, unseen: Floats | float = 0.0) -> Estim
         skewness = np.nan_to_num(average(standard * standard * standard))
         error = np.sqrt(variance / (count - 1))
         quantile = -stdtrit(count - 1, risk / 2)
-        bend = skewness / (3 * np.sqrt(count))
+        bends = (np.maximum(side * skewness, 0) / (3 * np.sqrt(count)) for side in (-1, 1))
         below, above = (
-            np.hypot(error * np.maximum(quantile, _unbend(quantile, side * bend)), quantile * unseen / count)
-            for side in (1, -1)
+            np.hypot(error * _stretched(quantile, bend), quantile * unseen / count) for bend in bends
         )
     enough = count >= FEWEST
     return Estimate(mean, error, np.where(enough, below, np.inf), np.where(enough, above, np.inf))
@@ -94,9 +93,7 @@ def share_interval(hits: int, trials: int, risk: float = 0.05) -> tuple[float, f
     return float(low), float(high)
 
 
-def _unbend(quantile: Floats, bend: Floats) -> Floats:
-    """The t that solves t + a t² + a² t³ / 3 + a / 2 = quantile, where a is `bend`."""
-    shifted = quantile - bend / 2
-    root = np.cbrt(1 + 3 * bend * shifted)
-    # This is (root - 1) / bend, without the division by zero.
-    return 3 * shifted / (root * root + root + 1)
+def _stretched(quantile: Floats, bend: Floats) -> Floats:
+    """The inverse of Hall's transformation for skewness, to second order: the whole of it has a cusp."""
+    shifted = quantile + bend / 2
+    return shifted * (1 + bend * shifted + 5 / 3 * (bend * shifted) ** 2)

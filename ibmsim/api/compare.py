@@ -8,8 +8,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ibmsim import limits
 from ibmsim.analysis.comparison import (
     TOLERANCE,
@@ -27,6 +25,7 @@ from ibmsim.api.common import Out, Overrides, Source, add_figures, resolve
 from ibmsim.errors import InputError
 from ibmsim.execution.scheduler import Progress
 from ibmsim.execution.stopping import time_limit
+from ibmsim.execution.task import branched_seed
 from ibmsim.figures.captions import spread_over
 from ibmsim.figures.report import REPORT, write_comparison
 from ibmsim.model import Model, override
@@ -143,7 +142,9 @@ def convergence(
         _begin(folder, sizes)
         comparisons = []
         for place, (size, name) in enumerate(zip(sizes, names, strict=True)):
-            sized = override(folder.model, {"K": size, "run.seed": _seed(folder.model, place)})
+            sized = override(
+                folder.model, {"K": size, "run.seed": branched_seed(folder.model.run.seed or 0, place)}
+            )
             sides = _Work(folder, workers, cluster, progress, f"K = {size:g}: ").both(
                 sized, folder.path / name
             )
@@ -163,7 +164,7 @@ class _Work:
 
     def both(self, model: Model, parent: Path) -> tuple[Result, Result]:
         """The limit comes first: it is usually quicker, and likelier to be refused."""
-        limit = self._one(runs.limit, model, parent / "limit", _seed(model, 0))
+        limit = self._one(runs.limit, model, parent / "limit", branched_seed(model.run.seed or 0, 0))
         return self._one(runs.run, model, parent / "run", None), limit
 
     def _one(self, verb: Callable[..., Result], model: Model, out: Path, seed: int | None) -> Result:
@@ -173,11 +174,6 @@ class _Work:
 
         options = {"workers": self.workers, "cluster": self.cluster, "resume": self.folder.resumed}
         return verb(model, seed=seed, out=out, progress=tell if self.progress else None, **options)
-
-
-def _seed(model: Model, branch: int) -> int:
-    """Another seed that follows from the scenario's, so that the ensembles are independent."""
-    return int(np.random.SeedSequence([branch, model.run.seed or 0]).generate_state(1, np.uint64)[0] >> 16)
 
 
 def _prepared(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, BadParameter, Option
@@ -13,6 +14,8 @@ from ibmsim.cli import options, screen
 from ibmsim.errors import InputError
 
 if TYPE_CHECKING:
+    from rich.table import Table
+
     from ibmsim import Comparison, Convergence
 
 First = Annotated[
@@ -143,7 +146,10 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
         screen.say(screen.table(*outcome.table()))
         screen.say(f"\n{outcome.statement}")
     else:
-        screen.say(screen.table(words.HEADERS, words.table_rows(last)))
+        screen.say(
+            f"Largest gaps, their 95% intervals, and when each is first beyond {100 * last.tolerance:g}%:"
+        )
+        screen.say(_fitted(words.HEADERS, words.table_rows(last)))
         if last.distances:
             screen.say()
             screen.say(screen.table(words.DISTANCE_HEADERS, words.distance_rows(last)))
@@ -157,3 +163,16 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
             screen.say(advice)
     if outcome.folder:
         screen.say(f"\nReport: {outcome.folder / 'report.html'}", wrap=False)
+
+
+def _fitted(headers: Sequence[str], rows: list[list[str]]) -> Table:
+    """Where the table would fold its numbers, it loses its padding and then the two raw values."""
+    widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
+    spare = screen.console().width - sum(widths)
+    kept = [
+        i for i, header in enumerate(headers) if spare >= len(headers) - 1 or header not in ("run", "limit")
+    ]
+    table = screen.table([headers[i] for i in kept], [[row[i] for i in kept] for row in rows])
+    if spare < 2 * (len(headers) - 1) and len(kept) == len(headers):
+        table.padding = (0, 1, 0, 0)
+    return table

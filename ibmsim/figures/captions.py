@@ -39,7 +39,7 @@ def spread_over(count: int, most: int) -> list[int]:
     """At most `most` indices below `count`, from the first to the last, evenly spaced if they can be."""
     if count <= most:
         return list(range(count))
-    for shown in range(most, max(2, (2 * most) // 3 - 1), -1):
+    for shown in range(most, max(1, most - most // 5 - 1), -1):
         if (count - 1) % (shown - 1) == 0:
             return list(range(0, count, (count - 1) // (shown - 1)))
     return [int(index) for index in np.linspace(0, count - 1, most).round()]

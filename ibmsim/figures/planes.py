@@ -154,7 +154,8 @@ def projections(planes: Sequence[Plane]) -> Figure:
     if keys:
         for plane in planes:
             plane.key = max(keys, key=lambda key: key[0].norm.vmax or 0)
-    figure, axes = style.panels(3 * len(indices), 3, (3.0, 2.9), planes[0].title())
+    tallest = float(np.clip(max(plane.shape for plane in planes), 0.3, 1.3))
+    figure, axes = style.panels(3 * len(indices), 3, (3.0, 0.8 + 2.1 * tallest), planes[0].title())
     for place, panel in enumerate(axes):
         planes[place % 3].draw(panel, indices[place // 3])
     planes[0].explain(figure, axes)

@@ -38,9 +38,10 @@ def extent(variable: Variable, marginals: Iterable[Marginal], whole: bool = Fals
 
 def bins(span: tuple[float, float], marginals: Sequence[Marginal], most: int = 160) -> Floats:
     """Edges as fine as the data bear: a grid's own, or more bins for more individuals."""
-    points = [len(each.points) for each in marginals if not each.gridded]
+    # Clones are one draw, however many they are.
+    points = [1 + np.count_nonzero(np.diff(each.points)) for each in marginals if not each.gridded]
     if points:
-        most = int(np.clip(4 * max(points) ** (1 / 3), min(24, most), most))
+        most = int(np.clip(4 * max(points) ** (1 / 3), 24 + most // 6, most))
     for each in marginals:
         if each.gridded and len(each.masses) > 1:
             first = max(0, int(np.searchsorted(each.points, span[0], side="right")) - 1)
@@ -99,7 +100,7 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
         between = np.concatenate([at[:1], (at[1:] + at[:-1]) / 2, at[-1:]])
         norm = PowerNorm(0.6, 0, _usual_peak(image))
         mesh = axes.pcolormesh(between, edges, image.T, cmap=style.AMOUNT, norm=norm, rasterized=True)
-        style.colour_bar(figure, mesh, [axes], density_label(model, variable))
+        style.colour_bar(figure, mesh, [axes], "density")
         axes.set_ylim(edges[0], edges[-1])
     else:
         for other in means[1:12]:
@@ -125,7 +126,7 @@ def _usual_peak(image: Floats) -> float:
 def _profiles(axes: Axes, result: Result, species: Species, variable: Variable) -> None:
     model = result.model
     assert isinstance(model, PopulationModel)
-    indices = spread_over(len(result.snapshot_times), 5)
+    indices = spread_over(len(result.snapshot_times), 6)
     replicates = sampled_replicates(result, 25)
     found = [pooled(marginals_at(result, i, species, replicates)[variable.name]) for i in indices]
     edges = bins(extent(variable, found, whole=variable in model.space), found)

@@ -46,9 +46,9 @@ _CAPTIONS = {
     "Above 1 they cluster, and below 1 they avoid each other.",
 }
 _HELP = (
-    "Gaps are shares of the limit's largest magnitude. Intervals hold at all times at once. “Beyond from” is "
-    "the first time that the measured gap exceeds the tolerance. A verdict in brackets does not count in the "
-    "overall one."
+    "Each row gives the largest gap as a share of the limit's largest magnitude, its 95% interval, its time, "
+    "and both values then. “Beyond” is the first time that the measured gap exceeds the tolerance. A verdict "
+    "in brackets does not count in the overall one."
 )
 
 

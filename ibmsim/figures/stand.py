@@ -20,7 +20,7 @@ from ibmsim.model.population import PopulationModel, Species
 from ibmsim.process import Arrays
 from ibmsim.results import Result
 
-_MOST_DISCS = 6000  # beyond which a corner of the stand is shown
+_MOST_DISCS = 6000  # beyond which only the middle of the stand is shown
 
 
 def radii(model: PopulationModel) -> dict[str, Expr]:
@@ -57,10 +57,13 @@ class Stand(Plane):
         self.radii = radii(self.model)
         self.key, self.tint, self.as_density = None, None, False
         self.share = min(1.0, math.sqrt(_MOST_DISCS / max(self.most, 1)))
-        self.spans = [(axis.low, axis.low + self.share * axis.length) for axis in self.model.space]
+        margin = (1 - self.share) / 2
+        self.spans = [
+            (axis.low + margin * axis.length, axis.high - margin * axis.length) for axis in self.pair
+        ]
 
     def title(self) -> str:
-        return super().title() + ("; one corner" if self.share < 1 else "")
+        return super().title() + ("; the middle of the stand" if self.share < 1 else "")
 
     def radius(self, snapshot: Arrays, species: Species) -> Floats:
         state = {name: snapshot[f"{species.name}.{name}"] for name in species.variable_names}
@@ -77,7 +80,10 @@ class Stand(Plane):
                 continue
             centres = np.column_stack([snapshot[f"{species.name}.{axis.name}"] for axis in self.pair])
             count += len(centres)
-            centres, radius = self._visible(centres, self.radius(snapshot, species))
+            radius = self.radius(snapshot, species)
+            # Where many discs cover each point, each is fainter.
+            opacity = 1 / np.clip(np.pi * np.sum(radius**2) / self.model.volume / 1.5, 1, 40)
+            centres, radius = self._visible(centres, radius)
             colour = self.look(species)["color"]
             discs = EllipseCollection(
                 2 * radius,
@@ -86,8 +92,8 @@ class Stand(Plane):
                 units="xy",
                 offsets=centres,
                 offset_transform=axes.transData,
-                facecolors=to_rgba(colour, 0.35),
-                edgecolors=colour,
+                facecolors=to_rgba(colour, 0.35 * opacity),
+                edgecolors=to_rgba(colour, math.sqrt(opacity)),
                 linewidths=0.5 if self.most < 300 else 0.25,
             )
             axes.add_collection(discs, autolim=False)

@@ -100,12 +100,13 @@ def legend(figure: Figure, handles: Sequence[Artist] | None = None, columns: int
     entries = {str(handle.get_label()): handle for handle in handles}
     if not entries:
         return
-    widest = 0.6 + 0.068 * max(map(len, entries))
+    widths = [0.6 + 0.068 * len(label) for label in entries]
+    fitting = len(widths) if sum(widths) < figure.get_figwidth() else int(figure.get_figwidth() / max(widths))
     figure.legend(
         list(entries.values()),
         list(entries),
         loc="outside lower center",
-        ncols=columns or max(1, min(len(entries), int(figure.get_figwidth() / widest))),
+        ncols=columns or max(1, fitting),
         frameon=False,
         fontsize=8.5,
     )

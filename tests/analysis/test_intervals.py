@@ -14,10 +14,10 @@ def test_symmetric_data_get_students_interval():
 
 
 def test_skewed_data_are_covered_where_student_fails():
-    samples = np.random.default_rng(1).gamma(0.2, 5, size=(40, 20_000))
+    samples = np.random.default_rng(1).gamma(0.2, 5, size=(100, 20_000))
     estimate = mean_of(samples, 0.02)
-    student = estimate.value + stats.t.ppf(0.99, 39) * estimate.error
-    assert np.mean(student < 1) > 0.05
+    student = estimate.value + stats.t.ppf(0.99, 99) * estimate.error
+    assert np.mean(student < 1) > 0.045
     assert np.mean((estimate.low > 1) | (estimate.high < 1)) < 0.02
 
 

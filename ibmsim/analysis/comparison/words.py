@@ -9,6 +9,8 @@ import numpy as np
 from ibmsim import limits
 from ibmsim.analysis.comparison.gaps import Gap, percent
 from ibmsim.analysis.intervals import FEWEST
+from ibmsim.errors import InputError
+from ibmsim.model import Model
 from ibmsim.model.population import PopulationModel
 
 if TYPE_CHECKING:
@@ -86,12 +88,14 @@ def advice(comparison: Comparison) -> list[str]:
         if needed := comparison.replicates_needed:
             return [f"Add --replicates {needed}, or accept a wider --tolerance."]
         return ["The limit's own error is in the way: raise limit.grid.VARIABLE.cells, or widen --tolerance."]
-    fitting = set(limits.applicable(model)) - {method}
     if comparison.verdict == "agrees":
-        if (comparison.single_run_error or 0) > comparison.tolerance and "fluctuations" in fitting:
+        noisy = (comparison.single_run_error or 0) > comparison.tolerance
+        if noisy and method == "density" and _fits(model, "fluctuations"):
             return ["The equation gives the mean, not one run: --method fluctuations predicts their spread."]
         return []
-    said = [text for better, after, text in _BETTER if better in fitting and method in after]
+    said = [text for better, after, text in _BETTER if method in after and _fits(model, better)]
+    if method != "superprocess" and isinstance(model, PopulationModel) and model.scaling.eta == 1:
+        said.append("Demographic noise survives in this scaling: try --method superprocess.")
     if method == "moments":
         said.append("The closure is an approximation: try other weights with --set limit.closure=[1,1,1].")
     if not comparison.limit.stochastic and any(each.share > 0.02 for each in comparison.extinct.values()):
@@ -104,6 +108,13 @@ def advice(comparison: Comparison) -> list[str]:
             )
     sizes = ",".join(f"{model.K * factor:.10g}" for factor in (1, 4, 16))
     return [*said, f"--K {sizes} measures how fast the gap closes as the population grows."]
+
+
+def _fits(model: Model, method: str) -> bool:
+    try:
+        return limits.choose(model, method) == method
+    except InputError:
+        return False
 
 
 def _is_trait(gap: Gap) -> bool:
@@ -119,11 +130,10 @@ _BETTER = (
     ),
     ("density", ("local",), "This limit shrinks interactions to a point: try --method density."),
     ("substitution", ("canonical",), "This limit needs small mutation steps: try --method substitution."),
-    ("superprocess", ("density",), "Demographic noise survives in this scaling: try --method superprocess."),
 )
 
 
-HEADERS = ("column", "largest gap", "95% interval", "at t", "simulation", "limit", "beyond from", "verdict")
+HEADERS = ("column", "gap", "interval", "at t", "run", "limit", "beyond", "verdict")
 
 
 def table_rows(comparison: Comparison) -> list[list[str]]:
