@@ -26,23 +26,18 @@ _LENGTH = struct.Struct("<Q")
 
 
 class _Pickler(pickle.Pickler):
-    """Sets large data aside, to be written from where they lie."""
-
-    def __init__(self, file: Any) -> None:
-        self.buffers: list[Any] = []
-        super().__init__(file, protocol=5, buffer_callback=lambda buffer: self.buffers.append(buffer.raw()))
-
     def reducer_override(self, value: Any) -> Any:
-        return (
-            (memoryview, (pickle.PickleBuffer(value),)) if isinstance(value, memoryview) else NotImplemented
-        )
+        if isinstance(value, memoryview):
+            return memoryview, (pickle.PickleBuffer(value),)
+        return NotImplemented
 
 
 def write(pipe: IO[bytes], message: Any) -> None:
+    """Arrays are set aside from the pickle, and written from where they lie."""
     text = io.BytesIO()
-    pickler = _Pickler(text)
-    pickler.dump(message)
-    parts = [text.getbuffer(), *pickler.buffers]
+    buffers: list[pickle.PickleBuffer] = []
+    _Pickler(text, protocol=5, buffer_callback=buffers.append).dump(message)
+    parts = [text.getbuffer(), *(buffer.raw() for buffer in buffers)]
     pipe.write(_LENGTH.pack(len(parts)))
     for part in parts:
         pipe.write(_LENGTH.pack(len(part)))
