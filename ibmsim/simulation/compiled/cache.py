@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import functools
+import gc
 import hashlib
 import importlib.util
 import os
@@ -41,7 +42,7 @@ def compile_entry(engine: Callable[[Any], int], state: type[Block], formulas: st
     """
     label = f"{engine.__module__}.{engine.__name__} on {state.__name__}"
     source = _TEMPLATE.format(label=label, preamble=PREAMBLE, formulas=formulas)
-    digest = hashlib.sha256(f"{source}{state.layout}{source_digest()}".encode()).hexdigest()[:24]
+    digest = hashlib.sha256(f"{source}{state.layout}{_sources(engine)}".encode()).hexdigest()[:24]
     path = folder() / f"ibmsim_{digest}.py"
     ready = path.with_suffix(".ready")
     with contextlib.ExitStack() as stack:
@@ -49,24 +50,33 @@ def compile_entry(engine: Callable[[Any], int], state: type[Block], formulas: st
             from filelock import FileLock
 
             stack.enter_context(FileLock(path.with_suffix(".lock")))
+            if gc.isenabled():
+                # Collecting the compiler's many small objects would take a fifth of its time.
+                gc.disable()
+                stack.callback(gc.enable)
             if not (ready.exists() and path.exists()):
                 path.write_text(source, encoding="utf-8")
         module: Any = _import(path)
         module.engine = link.link(engine, module)
         module.view = lowering.viewer(lowering.BlockType(digest, state.layout))
-        entry: Entry = numba.njit("int64(int64)", cache=True, **link.OPTIONS)(module.entry)
+        entry: Entry = numba.njit("int64(int64)", cache=True, nogil=True, no_cfunc_wrapper=True)(module.entry)
         ready.touch()
     return entry
 
 
-@functools.cache
-def source_digest() -> str:
+def _sources(engine: Callable[[Any], int]) -> str:
     """Numba notices no change in a function that another one calls, so the sources are part of the name."""
-    package = Path(__file__).parents[2]
+    here = Path(__file__).parent
+    return "".join(
+        map(_digest, (here, here.parents[1] / "formula", Path(engine.__code__.co_filename).parent))
+    )
+
+
+@functools.cache
+def _digest(package: Path) -> str:
     digest = hashlib.sha256(f"{numba.__version__} {sys.version_info[:2]}".encode())
-    for part in ("formula", "simulation"):
-        for path in sorted((package / part).rglob("*.py")):
-            digest.update(path.read_bytes())
+    for path in sorted(package.glob("*.py")):
+        digest.update(path.read_bytes())
     return digest.hexdigest()
 
 

@@ -1,40 +1,156 @@
 """Compile plain engine source together with the formulas generated from a model.
 
-An engine is ordinary Python over a `Block`. Linking follows its calls, gives each function a compiled
-copy, and fills each `slot()` from the generated module. The compiler drops the branches that a slot
-holding False switches off, so a model pays only for what it uses.
+An engine is ordinary Python over a `Block`. Linking follows its calls and fills each `slot()` from the
+generated module. The compiler drops the branches that a slot holding False switches off, so a model pays
+only for what it uses.
+
+`numba.njit` would optimise each function and turn it into machine code, and again within every caller.
+Here all go into one module, which is optimised once: that takes a third of the time. This file and
+`lowering.py` are the only ones that know Numba's inner workings, and the reason its version is pinned.
 """
 
+import functools
 from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any
 
-import numba
+from numba import types
+from numba.core import cgutils, codegen, compiler, typed_passes, untyped_passes
+from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.lowering import Lower
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 from ibmsim.simulation.compiled import block, lowering
 
-# No fastmath: it would remove the checks for undefined rates and the repeatability of paths.
-OPTIONS = {"error_model": "numpy", "nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
+
+class _Lower(Lower):
+    def lower_binop(self, result: Any, expr: Any, op: Any) -> Any:
+        signature = self.fndesc.calltypes[expr]
+        operands = [
+            self._cast_var(v, kind) for v, kind in zip((expr.lhs, expr.rhs), signature.args, strict=True)
+        ]
+        value = _operator(self.context, op, signature)(self.builder, operands)
+        return self.context.cast(self.builder, value, signature.return_type, result)
+
+
+_OPERATORS: dict[Any, Any] = {}
+
+
+def _operator(context: Any, op: Any, signature: Any) -> Any:
+    """Numba would look an operator up again at each use."""
+    if (op, signature) not in _OPERATORS:
+        function = context.typing_context.resolve_value_type(op)
+        function.get_call_type(context.typing_context, signature.args, {})
+        _OPERATORS[op, signature] = context.get_function(function, signature)
+    return _OPERATORS[op, signature]
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "ibmsim_lowering"
+    lowering_class = _Lower
+
+
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.DeadBranchPrune,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    _Lowering,
+    typed_passes.NoPythonBackend,
+)
+
+
+class _Module(codegen.JITCodeLibrary):
+    """Collects functions as they are, for the entry point to link in."""
+
+    def add_llvm_module(self, module: Any) -> None:
+        self._final_module.link_in(module)
+
+    def _optimize_final_module(self) -> None:
+        """Left to the entry point."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Types:
+    """Numba's typing context, remembering its answers: it would try every overload of `+` at each `+`."""
+
+    def __init__(self) -> None:
+        self._context, self._answers = cpu_target.typing_context, {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, args: Any, keywords: Any) -> Any:
+        key = (function, tuple(args), tuple(dict(keywords).items()))
+        if key not in self._answers:
+            self._answers[key] = self._context.resolve_function_type(function, args, keywords)
+        return self._answers[key]
+
+
+class _Compiler(compiler.CompilerBase):
+    """The passes that numbers, loops and calls need; the rest serve arrays, closures and exceptions."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = PassManager("engine")
+        for step in _PASSES:
+            pipeline.add_pass(step, step.name())
+        pipeline.finalize()
+        return [pipeline]
+
+
+class _Linker:
+    def __init__(self, generated: ModuleType) -> None:
+        self.generated, self.types = generated, _Types()
+        self.module = _Module(cpu_target.target_context.codegen(), generated.__name__)
+        self.routines = {
+            getattr(block, name): getattr(lowering, name) for name in ("below", "pick", "prefetch")
+        }
+
+    def resolve(self, name: str, value: Any) -> Any:
+        if isinstance(value, block.Slot):
+            value = getattr(self.generated, name, None)
+        if isinstance(value, FunctionType) and value not in self.routines:
+            self.routines[value] = self.routine(value, False)
+        return self.routines[value] if isinstance(value, FunctionType) else value
+
+    def routine(self, function: Any, is_root: bool) -> Any:
+        """What compiled code calls in place of `function`, which is compiled when its arguments are known."""
+        compiled = functools.cache(functools.partial(self._compile, function))
+
+        def call(typing_context: Any, *args: Any) -> Any:
+            result = compiled(tuple(map(types.unliteral, args)))
+
+            def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+                if is_root:
+                    context.add_linking_libs([self.module])
+                values = cgutils.unpack_tuple(builder, packed[0])
+                return context.call_internal(builder, result.fndesc, result.signature, values)
+
+            return result.signature.return_type(types.StarArgTuple(result.signature.args)), generate
+
+        return intrinsic(call)
+
+    def _compile(self, function: Any, args: tuple[Any, ...]) -> Any:
+        scope = dict(function.__globals__)
+        scope.update({n: self.resolve(n, scope[n]) for n in function.__code__.co_names if n in scope})
+        copy = FunctionType(function.__code__, scope, function.__name__)
+        # Machine code is found by name, and two models' copies may meet in one process.
+        copy.__qualname__ = f"{self.generated.__name__}_{function.__name__}"
+        # No fastmath: it would remove the checks for undefined rates and the repeatability of paths.
+        flags = compiler.Flags()
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model, flags.forceinline = "numpy", function.__dict__.get("inlined", False)
+        target = cpu_target.target_context
+        return compiler.compile_extra(self.types, target, copy, args, None, flags, {}, self.module, _Compiler)
 
 
 def link(function: Callable[..., Any], generated: ModuleType) -> Any:
-    copies: dict[Any, Any] = {
-        getattr(block, name): getattr(lowering, name) for name in ("below", "pick", "prefetch")
-    }
-
-    def resolve(name: str, value: Any) -> Any:
-        if isinstance(value, block.Slot):
-            value = getattr(generated, name, None)
-        if not isinstance(value, FunctionType):
-            return value
-        if value not in copies:
-            scope = dict(value.__globals__)
-            copy = FunctionType(value.__code__, scope, value.__name__, value.__defaults__)
-            # Machine code is found by name, and two models' copies may meet in one process.
-            copy.__qualname__ = f"{generated.__name__}_{value.__name__}"
-            inlined = value.__dict__.get("inlined", False)
-            copies[value] = numba.njit(copy, no_cpython_wrapper=True, forceinline=inlined, **OPTIONS)
-            scope.update({n: resolve(n, scope[n]) for n in value.__code__.co_names if n in scope})
-        return copies[value]
-
-    return resolve(function.__name__, function)
+    return _Linker(generated).routine(function, True)

@@ -1,5 +1,6 @@
 """Species without variables, at rates that ignore time: Gillespie's direct method on their counts."""
 
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -123,7 +124,7 @@ def _generate(plan: Plan) -> tuple[str, list[float]]:
         steps = [step * (target == i) for _, _, target, step, _ in events] or [0]
         jumps = [
             f" + pick(point < s.edges[{e}], {a - b}.0, 0.0)"
-            for e, (a, b) in enumerate(zip(steps, steps[1:]))
+            for e, (a, b) in enumerate(itertools.pairwise(steps))
             if a != b
         ]
         lines.append(f"    s.counts[{i}] = s.counts[{i}] + {steps[-1]}.0{''.join(jumps)}")
