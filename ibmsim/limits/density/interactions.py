@@ -138,10 +138,10 @@ class Field:
             steps.append(lambda values: convolve(values, self._tails))
             return rest + self._space
         targets, sources = [n for n in read if n in self._target], [n for n in read if n in self._source]
-        rest, before = [label for label in rest if label not in sources], rest + self._space
-        steps.append(lambda values: arrange(values, before, rest + sources + self._space))
+        aside = [label for label in rest if label not in sources]
+        steps.append(lambda values: arrange(values, rest + self._space, aside + sources + self._space))
         steps.append(_Coupled(table, len(targets), weights, axes))
-        return rest + targets + self._space
+        return aside + targets + self._space
 
 
 def _contract(

@@ -15,7 +15,7 @@ from ibmsim.limits.density import structure
 from ibmsim.limits.density.axis import Axis
 from ibmsim.limits.density.structure import SPACE, Key, Values, Window
 from ibmsim.model.base import GridSettings
-from ibmsim.model.population import PopulationModel, Variable
+from ibmsim.model.population import Group, PopulationModel, Variable
 
 FEWEST_CELLS = 4
 _FIRST_CELLS = (64, 64, 24, 12, 8)  # by the number of gridded variables of a species
@@ -49,6 +49,7 @@ class Layout:
                 cells[key] = min(
                     cells.get(key, 10**9), max(8, round(count * min(sides.get(key, side) / side, 8)))
                 )
+        cells = {key: layout.aligned(key, count) for key, count in cells.items()}
         return replace(layout, cells=dict.fromkeys(variables, _FIRST_CELLS[0]) | cells)
 
     def keys_of(self, species: int) -> list[Key]:
@@ -66,6 +67,23 @@ class Layout:
 
     def with_windows(self, windows: Mapping[Key, Window]) -> Layout:
         return replace(self, windows={**self.windows, **windows})
+
+    def aligned(self, key: Key, count: int) -> int:
+        """A few more cells than `count`, or none, so that founders at a point fall nearest to a node."""
+        species = [one for i, one in enumerate(self.model.species) if key in self.keys_of(i)]
+        groups = [group for one in species for group in one.initial if isinstance(group, Group)]
+        points = [x for group in groups if (x := structure.point_of(group, key[1])) is not None]
+        if self.variables[key].boundary == "periodic" and key[0] == SPACE:
+            from scipy.fft import next_fast_len
+
+            counts = np.array([n for n in range(count, count + 2 + count // 8) if next_fast_len(n) == n] or [count])
+        else:
+            counts = np.arange(count, count + 2 + count // 8)
+        if self.flows(key) or not points:
+            return int(counts[0])
+        low, high = self.windows[key]
+        offsets = (np.outer(counts, (np.array(points) - low) / (high - low)) - 0.5) % 1
+        return int(counts[np.round((offsets * (1 - offsets)).sum(axis=1), 2).argmin()])
 
     def as_asked(self) -> Layout:
         """With the numbers of cells that the scenario sets."""

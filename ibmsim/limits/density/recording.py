@@ -19,7 +19,11 @@ Points = tuple[Floats, Mapping[str, Floats]]  # masses, and the variables at the
 
 def row(system: System, t: float, state: Floats) -> Floats:
     """The model's columns."""
-    species = system.model.species
+    species, state = system.model.species, state.copy()
+    for one in system.populations:
+        for name, stretch in one.positions.items():
+            # A cohort of age 1 at t = 1 must not pass the test `age > 1` by rounding.
+            state[stretch] = state[stretch].round(11 - math.ceil(math.log10(one.axes[name].length)))
     parts = system.parts(t, state, [{n for f in one.observe.values() for n in f.names} for one in species])
     columns = []
     for one, own in zip(system.populations, parts, strict=True):

@@ -124,7 +124,10 @@ class Search:
             if self.best.failure or not narrower:
                 return
             before = self.best.layout.windows
-            self.best = self._solve(self.best.layout.with_windows(narrower), self.best.tolerance)
+            layout = self.best.layout.with_windows(narrower)
+            free = [key for key in narrower if not layout.settings(key).cells]
+            layout = layout.with_cells({key: layout.aligned(key, layout.cells[key]) for key in free})
+            self.best = self._solve(layout, self.best.tolerance)
             if any(np.ptp(self.best.layout.windows[key]) > 0.8 * np.ptp(before[key]) for key in narrower):
                 return
 
@@ -145,15 +148,14 @@ class Search:
                 stuck.append(direction)
 
     def _improve(self, direction: Direction, budget: float) -> bool:
-        from scipy.fft import next_fast_len
-
         layout, tolerance = self.best.layout, self.best.tolerance
-        if not direction.keys and tolerance < 1e-9:
+        effects = [change for _, change in direction.changes[-3:]]
+        if not direction.keys and (tolerance < 1e-8 or (len(effects) == 3 and effects[2] > effects[0] / 2)):
             return False
         several = len({key[1] for key in direction.keys}) > 1
         for ratio in (1.5, 1.3) if several else (2.0, 1.4):
             finer = layout.with_cells(
-                {k: next_fast_len(round(layout.cells[k] * ratio), True) for k in direction.keys}
+                {k: layout.aligned(k, round(layout.cells[k] * ratio)) for k in direction.keys}
             )
             drifts = any(s.dynamics.get(key[1]) for s in layout.model.species for key in direction.keys)
             needs = cost(finer)
