@@ -9,6 +9,7 @@ from typing import Any
 from ibmsim.analysis import invasion, uniform
 from ibmsim.analysis.equilibria import Equilibria, find_equilibria
 from ibmsim.analysis.invasion import Invasion, analyze_invasion
+from ibmsim.analysis.responses import ResponseAnalysis, analyse_responses
 from ibmsim.errors import InputError
 from ibmsim.limits.adaptive.scope import community_refusal
 from ibmsim.model import Model
@@ -21,7 +22,7 @@ class Analysis:
     """What `analyze` found. `analysis[key]` is an entry of `summary()`."""
 
     model: Model
-    findings: Invasion | Equilibria
+    findings: Invasion | Equilibria | ResponseAnalysis
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     folder: Path | None = None
@@ -33,6 +34,8 @@ class Analysis:
         if isinstance(found, Invasion):
             strategies = [asdict(strategy) for strategy in found.strategies]
             entries = {"analysis": "invasion", "resident": found.resident, "singular_strategies": strategies}
+        elif isinstance(found, ResponseAnalysis):
+            entries = {"analysis": "responses", **found.as_dict()}
         else:
             points = [
                 asdict(point) | {"eigenvalues": [[z.real, z.imag] for z in point.eigenvalues]}
@@ -55,14 +58,16 @@ class Analysis:
 
 
 def study(model: Model) -> Analysis:
-    assert isinstance(model, PopulationModel)
+    if not isinstance(model, PopulationModel):
+        responses = analyse_responses(model)
+        return Analysis(model, responses, responses.notes)
     mixed, notes = model, []
     if model.space:
         _refuse(uniform.refusal(model))
         mixed = uniform.well_mixed(model)
         notes.append(
-            "This is the large-population limit, spread evenly over space. Patterns are not examined: they can "
-            "upset a stable equilibrium, and at small K they shift it (see `compare`)."
+            "This is the large-population limit, spread evenly over space. Patterns are not examined: they "
+            "can upset a stable equilibrium, and at small K they shift it (see `compare`)."
         )
     _refuse(community_refusal(mixed) or invasion.refusal(mixed))
     has_traits = any(species.variables for species in mixed.species)

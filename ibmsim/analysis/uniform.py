@@ -44,7 +44,8 @@ def _mixed(model: PopulationModel, species: Species) -> Species:
     initial: list[Group | Census] = []
     for group in species.initial:
         if isinstance(group, Group):
-            initial.append(Group(group.size / model.volume, traits_only(group.state)))
+            state = {name: _centred(law, model) for name, law in traits_only(group.state).items()}
+            initial.append(Group(group.size / model.volume, state))
         elif len(group.states):
             initial.append(_averaged(model, species, group))
     return replace(
@@ -56,6 +57,12 @@ def _mixed(model: PopulationModel, species: Species) -> Species:
         initial=tuple(initial),
         observe={},
     )
+
+
+def _centred(law: Law, model: PopulationModel) -> Law:
+    """An initial trait that depends on position is taken at the centre."""
+    centre = {axis.name: axis.low + axis.length / 2 for axis in model.space}
+    return replace(law, arguments=tuple(fold(argument, centre) for argument in law.arguments))
 
 
 def _averaged(model: PopulationModel, species: Species, census: Census) -> Group:

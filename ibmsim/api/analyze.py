@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ibmsim.analysis.comparison.tables import encode
 from ibmsim.analysis.equilibria import Equilibria
 from ibmsim.analysis.invasion import Invasion
 from ibmsim.analysis.study import Analysis, study
@@ -56,16 +57,20 @@ def _files(analysis: Analysis) -> dict[str, bytes]:
         buffer = io.BytesIO()
         np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
         files["analysis.npz"] = buffer.getvalue()
+    if table := summary.get("responses"):
+        files["responses.csv"] = encode(list(table), zip(*table.values(), strict=True))
     return files
 
 
 def _draw(analysis: Analysis, folder: Path, formats: Sequence[str]) -> None:
-    from ibmsim.figures import equilibria, invasion, style
+    from ibmsim.figures import equilibria, invasion, predator_prey, style
 
     found, name = analysis.findings, analysis.model.name
     if isinstance(found, Invasion):
         figures = invasion.figures(found, name)
     elif isinstance(found, Equilibria):
         figures = equilibria.figures(found, name)
+    else:
+        figures = {"responses": predator_prey.responses(found)}
     for stem, figure in figures.items():
         style.save(figure, folder, stem, formats)

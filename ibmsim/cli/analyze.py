@@ -8,6 +8,7 @@ import ibmsim
 from ibmsim.cli import options, screen
 
 _ANSWERS = {True: "yes", False: "no", None: "undecided"}
+_HEADERS = {"phi": "captures φ", "psi": "growth ψ", "search_time": "search", "handling_time": "handling"}
 
 
 def analyze(
@@ -47,7 +48,8 @@ def analyze(
     if as_json:
         screen.print_json(summary | {"folder": analysis.folder})
     elif not quiet:
-        {"invasion": _show_invasion, "equilibria": _show_equilibria}[summary["analysis"]](summary)
+        show = {"invasion": _show_invasion, "equilibria": _show_equilibria, "responses": _show_responses}
+        show[summary["analysis"]](summary)
         if analysis.notes:
             screen.say("\n" + "\n".join(analysis.notes))
         screen.say(f"\nWrote {analysis.folder}", wrap=False)
@@ -102,6 +104,17 @@ def _show_equilibria(summary: dict[str, Any]) -> None:
     screen.say(screen.table(("kind", *points[0]["density"], "leading eigenvalue"), rows))
     if any(point.get("reached") for point in points):
         screen.say("* reached from the initial state")
+
+
+def _show_responses(summary: dict[str, Any]) -> None:
+    screen.say(f"{summary['name']}: responses of a predator\n", style="bold")
+    rows = list(zip(*summary["responses"].values(), strict=True))
+    headers = [_HEADERS.get(name, name) for name in summary["responses"]]
+    screen.say(screen.table(headers, rows[len(rows) // 10 - 1 :: len(rows) // 10], left=0))
+    screen.say()
+    _show_equilibria(summary)
+    if summary["first_integral"]:
+        screen.say(f"\nConstant along each orbit: {summary['first_integral']}")
 
 
 def _listed(values: dict[str, float]) -> str:

@@ -1,4 +1,4 @@
-"""The density limit, with the standard deviation that the central limit theorem gives each density at this K."""
+"""The density limit, with the standard deviation that the central limit theorem gives it at this K."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def equation(model: PopulationModel, latex: bool = False) -> list[str]:
     return [
         *density.equation(model, latex),
         write.either(
-            "dΣ/dt = J Σ + Σ Jᵀ + Q, for the covariance Σ of √K (simulation − limit); J is the Jacobian above",
+            "dΣ/dt = J Σ + Σ Jᵀ + Q, for Σ = K × the covariance of the simulation, J being the Jacobian",
             r"\dot\Sigma = J \Sigma + \Sigma J^\top + Q, \qquad \Sigma = K\,\mathrm{Cov}",
         ),
         write.either(

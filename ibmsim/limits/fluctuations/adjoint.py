@@ -1,7 +1,7 @@
 """The limit equation linearised about its solution, acting on test functions.
 
 A test function φ gives the effect of one more individual at each node. It obeys −∂φ/∂t = Jᵀφ, and the
-martingale of ⟨population, φ⟩ has the bracket Q(φ)/K. Test functions are columns over the nodes of all species.
+martingale of ⟨population, φ⟩ has the bracket Q(φ)/K. Each is a column over the nodes of all species.
 """
 
 import math
@@ -162,9 +162,8 @@ class Linearisation:
             ):
                 weights[adjoint.slices[channel.child]] += births if matrix is None else births @ matrix
                 if channel.jump:
-                    weights[part] += births
-                    cross = (own.T * births) @ (own if matrix is None else matrix @ own)
-                    total -= cross + cross.T
+                    # The mutant is born in place of a clone that turnover has counted.
+                    weights[part] -= births
             spreads = rates[len(system.channels[index]) :: 3]
             for differences, spread in zip(adjoint.differences[index].values(), spreads, strict=True):
                 for gradient in (matrix @ own for matrix in differences.sides if spread.any()):

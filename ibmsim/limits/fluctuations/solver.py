@@ -18,7 +18,9 @@ from ibmsim.limits.fluctuations.variance import variances
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.population import PopulationModel
 
-_FIRST, _USUAL, _MOST = (32, 200, 500), 1700, 6000  # nodes: to start with, by gridded axes; then two ceilings
+# Nodes, by the number of gridded variables: of the first grid, and of the last unless cells are set.
+_FIRST, _USUAL = (32, 200, 500), (600, 1700, 2000)
+_MOST = 6000
 _GAUSSIAN = 1 / 3  # the largest standard deviation, as a share of the density, that can be believed
 
 
@@ -45,8 +47,8 @@ def with_spread(model: PopulationModel, progress: Progress) -> Solution:
         wide = (sd > _GAUSSIAN * columns[f"{species.name}.density"]) & (sd * model.K * model.volume > 0.1)
         if wide.any():
             warnings.append(
-                f"At t = {solution.times[wide.argmax()]:.4g} the spread of {species.name} exceeds a third of its "
-                "density. At this K it is then not Gaussian, and the simulation may leave the limit."
+                f"At t = {solution.times[wide.argmax()]:.4g} the spread of {species.name} exceeds a third "
+                "of its density. At this K it is then not Gaussian, and the simulation may leave the limit."
             )
     if error > 2 * PROMISED:
         warnings.append(f"On the grid that it can afford, the spread may be off by {error:.0%}.")
@@ -78,7 +80,7 @@ def _refined(
     axes = max(sum(key in best.gridded for key in best.keys_of(i)) for i in range(len(model.species)))
     ratio = (2, 1.4, 1.22)[min(axes, 3) - 1]
     layout, results = _coarsened(best, _FIRST[min(axes, 3) - 1] ** (1 / axes)), []
-    ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL
+    ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL[min(axes, 3) - 1]
     while True:
         if _nodes(layout) > _MOST:
             raise RunError(f"the coarsest grid has over {_MOST:,} nodes", "Use fewer variables or species.")
@@ -86,9 +88,7 @@ def _refined(
         # As for order 1.5: the differences are of order 2, but less at a jump or an edge.
         error = _change(*results[-2:]) / (ratio**1.5 - 1) if len(results) > 1 else math.inf
         finer = layout.with_cells({key: round(layout.cells[key] * ratio) for key in layout.gridded})
-        if len(results) > 1 and (
-            (error < PROMISED / 2 and len(results) + axes > 3) or _nodes(finer) > ceiling
-        ):
+        if len(results) > 1 and ((error < PROMISED and len(results) + axes > 3) or _nodes(finer) > ceiling):
             return results[-1], error, _nodes(layout)
         layout = finer
 

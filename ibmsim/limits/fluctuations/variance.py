@@ -29,6 +29,7 @@ from ibmsim.limits.fluctuations.adjoint import Adjoint, Linearisation
 from ibmsim.limits.solution import Progress
 from ibmsim.model.population import Census, Group, PopulationModel
 
+_ROUNDING = 1e-14  # a variance below this share of a Poisson count's is zero
 _DENSE = 100  # nodes up to which the whole Jacobian is taken implicitly
 _COLUMNS = 24  # more than this are first expressed in as few as will do
 
@@ -44,19 +45,22 @@ def variances(
         if step.end >= times[-1]:
             break
     sweep, pending = _Sweep(Adjoint(model, system), len(times), tolerance), list(times)
+    masses = np.tile([system.initial[one.masses].sum() for one in system.populations], (len(times), 1))
     for step in reversed(steps):
         time = min(step.end, times[-1])
         while time > step.start:
             if pending[-1] == time:
                 pending.pop()
                 sweep.watch(len(pending))
+                masses[len(pending)] = [step.at(time)[one.masses].sum() for one in system.populations]
             stop = max(step.start, pending[-1])
             while time > stop:
                 time = sweep.back(step, time, stop)
                 progress(1 - 0.8 * time / model.end)
     sweep.watch(0)
     sweep.bracket += _initial_covariance(model, sweep.adjoint, sweep.tests)
-    return np.maximum(sweep.variances(), 0).reshape(len(times), -1) / model.K
+    found = sweep.variances().reshape(masses.shape)
+    return np.where(found < _ROUNDING * masses, 0, found) / model.K
 
 
 class _Sweep:
@@ -144,6 +148,7 @@ class _Sweep:
         error = self._sizes(np.tensordot(gap @ _INVERSE, changes, 1))
         excess = error / (np.maximum(self.peaks, self._sizes(tests)) + 1e-300)
         total = np.diag(self.bracket) + np.abs(brackets).max(axis=0).diagonal()
+        total += _ROUNDING * stages[0].mass @ self.tests**2
         doubt = np.abs(np.tensordot(gap, brackets, 1).diagonal()) / (total + 1e-2 * total.max() + 1e-300)
         return tests, bracket, float(np.r_[excess, doubt].max()) / self.tolerance
 

@@ -22,8 +22,7 @@ from ibmsim.limits.density.refinement import PROMISED
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import inside, non_negative
 from ibmsim.limits.density.system import Stage, System
-from ibmsim.limits.density.trial import stops
-from ibmsim.limits.superprocess.resolution import SHARE, activity, choose_layout, choose_step
+from ibmsim.limits.superprocess.resolution import SHARE, activity, choose_layout, choose_step, choose_stops
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 
@@ -59,7 +58,7 @@ class Superprocess:
         self.turnover = np.concatenate(rates)
         with np.errstate(all="ignore"):
             self.step = choose_step(system, self.turnover)
-        self.stops = np.unique(np.r_[0, model.times, model.snapshot_times, list(stops(self.layout))])
+        self.stops = choose_stops(model, self.layout)
         self.first_row = recording.first_row(system)
         self.empty_row = recording.row(system, 0.0, np.zeros(len(system.initial)))
         self.closed = not any(species.immigration for species in system.model.species)
