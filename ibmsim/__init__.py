@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+from ibmsim.version import VERSION
+
+__version__ = VERSION
 
 # Each name is imported on first use, so that `import ibmsim` and `ibmsim --help` load no NumPy.
 _EXPORTS = {

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import inspect
+import logging
 import os
 import re
 import shlex
@@ -67,6 +69,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     is_program = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     screen.tolerate_any_encoding()
+    if is_program and any(word.startswith("--cluster") for word in arguments):
+        logging.disable()  # Dask logs a traceback for each loss that ibmsim reports in a line
     try:
         app = typer.main.get_command(build())
     except KeyboardInterrupt:
@@ -84,6 +88,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             _leave(_report(error, arguments), is_program)
         finally:
             signal.signal(signal.SIGTERM, before)
+            if is_program:  # or Python spends longer collecting Numba's objects than a short run takes
+                gc.freeze()
 
     app.invoke = guarded  # type: ignore[method-assign, assignment]
     # A `*` in a formula is no pattern of file names.

@@ -112,7 +112,8 @@ def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
         shown = [q for q in quantities if q.endswith((".density", ".mean"))][: max(1, 4 - len(result.vary))]
     labels = [*result.vary, *["status"] * bool(result.failed)]
     rows = [
-        [*(_label(p[label]) for label in labels), *(p.get(q) for q in shown)] for p in points[:_MOST_ROWS]
+        [*(_label(p[label]) for label in labels), *(_entry(q, p.get(q)) for q in shown)]
+        for p in points[:_MOST_ROWS]
     ]
     screen.say()
     screen.say(
@@ -123,6 +124,10 @@ def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
     if len(points) > _MOST_ROWS:
         screen.say(f"... and {len(points) - _MOST_ROWS:,} more")
     show_files(result.folder, stored)
+
+
+def _entry(quantity: str, value: Any) -> Any:
+    return f"{value:.1%}" if quantity == "largest_gap" and value is not None else value
 
 
 def _label(value: Any) -> str:

@@ -180,4 +180,7 @@ def _loss(error: Exception) -> Exception:
         remedy = "If they lack memory, give them more and add --resume."
         return WorkerLost("several workers in turn died while they ran this", remedy)
     remedy = "Check that the scheduler runs, and that it and the workers have ibmsim. Then add --resume."
-    return ClusterLost(f"the cluster failed: {type(error).__name__}: {error}", remedy, "--cluster")
+    cause = f"the cluster failed: {type(error).__name__}: {error}"
+    if getattr(error, "reason", None) == "scheduler-connection-lost":
+        cause = "the connection to the scheduler was lost"
+    return ClusterLost(cause, remedy, "--cluster")

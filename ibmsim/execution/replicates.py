@@ -155,6 +155,7 @@ class _Batch:
             else:
                 position, piece.snapshots = state[_POSITION].tolist()
                 path = self.process.resume({k: v for k, v in state.items() if k != _POSITION})
+                state.clear()  # it is as large as the population
             while True:
                 goal = ends[piece.snapshots] if piece.snapshots < len(ends) else len(stops)
                 position += self._advance(path, replicate, position, min(goal, position + len(self.rows)))

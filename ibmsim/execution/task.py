@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 
-import ibmsim
 from ibmsim import limits, simulation
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model import Model
@@ -91,7 +90,7 @@ def branched_seed(seed: int, branch: int) -> int:
 @cache
 def engine() -> str:
     """A digest of the code on which a path and its saved state depend."""
-    root = Path(ibmsim.__file__).parent
+    root = Path(__file__).parents[1]
     digest = hashlib.sha256(f"{versions()['numpy']} {versions()['numba']}".encode())
     for part in _ENGINE_SOURCES:
         paths = [root / part] if part.endswith(".py") else (root / part).rglob("*.py")

@@ -66,8 +66,8 @@ class Folder:
         except Timeout:
             cause = "another ibmsim process is writing this folder"
             raise InputError(cause, "Wait for it, or choose another --out.", str(self.path)) from None
-        except OSError as error:
-            cause = f"cannot write results here: {error.strerror or error}"
+        except (OSError, RuntimeError, ValueError) as error:  # also no locks here, or no such `~user`
+            cause = f"cannot write results here: {getattr(error, 'strerror', None) or error}"
             raise InputError(cause, "Choose another folder with --out.", str(self._out or OUTPUTS)) from None
         try:
             self._inspect()
@@ -107,13 +107,14 @@ class Folder:
         if self.begun:
             return
         kept = {name for name in self._inputs if self._holds(name)}
-        owned = (self._old or {}).get("inputs", {})
+        owned = {name for key in ("inputs", "pending") for name in (self._old or {}).get(key, ())}
         inputs = {n: _digest(c) for n, c in self._inputs.items() if n in owned or n not in kept}
         if self.replaces_results:
             clear(self.path, keep={*kept, manifest.NAME})
         self.begun = True
         # While a stored scenario is being replaced, either content is ours.
-        self.update(inputs=inputs | (owned if self.resumed else {}), pending=inputs)
+        present = _unchanged_inputs(self.path, self._old or {})
+        self.update(inputs={n: _digest((self.path / n).read_bytes()) for n in present}, pending=inputs)
         for name in self._inputs.keys() - kept:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             manifest.replace(self.path / name, self._inputs[name])

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ibmsim.errors import InputError
+from ibmsim.version import VERSION
 
 FORMAT = 1
 NAME = "manifest.json"
@@ -68,7 +69,5 @@ def draft_of(path: Path) -> Path:
 
 @cache
 def versions() -> dict[str, str]:
-    from ibmsim import __version__
-
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
-    return {"ibmsim": __version__, "python": platform.python_version(), **libraries}
+    return {"ibmsim": VERSION, "python": platform.python_version(), **libraries}
