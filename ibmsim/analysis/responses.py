@@ -215,7 +215,7 @@ class _Equilibria:
     def _add(self, x: float, y: float, jacobian: Any, isolated: bool) -> None:
         try:
             if x:
-                self._responses.check_prey(x)
+                self._responses.checked_prey_growth(x)
         except RunError:
             self._notes.append(f"An equilibrium at prey = {x:.6g} is left out: a rate is negative there.")
             return

@@ -18,6 +18,7 @@ from ibmsim.model.predator_prey import PredatorPreyModel
 RAREST = 1e-40  # the prey density that stands for 0+
 _TABLE_TOLERANCE = 1e-10
 _TABLE_DEPTH = 7
+_NEARBY = 1 + np.array([0, -1e-7, 1e-7])
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,12 @@ class Responses:
         self.model = model
         self.spells = {name: Spells(model, status) for name, status in model.predator.statuses.items()}
         self._sources = [_source(spells, tabulated) for spells in self.spells.values()]
-        self._growth = function(model.prey.birth.expr - model.prey.death.expr, model.parameters)
+        self._prey_rates = [function(f.expr, model.parameters) for f in (model.prey.birth, model.prey.death)]
 
     def prey_growth(self, prey: Floats | float) -> Floats:
         with np.errstate(all="ignore"):
-            return self._growth({"prey": np.asarray(prey, dtype=np.float64)}) + np.zeros_like(prey)
+            birth, death = (rate({"prey": np.asarray(prey, dtype=np.float64)}) for rate in self._prey_rates)
+            return birth - death + np.zeros_like(prey)
 
     def at(self, prey: float) -> Response:
         """An infinite mean gives φ = 0 and the growth of the very old. Other faults raise RunError."""
@@ -75,9 +77,16 @@ class Responses:
                 raise RunError(cause, remedy, rule.place)
         return response
 
-    def check_prey(self, prey: float) -> None:
-        for formula in (self.model.prey.birth, self.model.prey.death):
-            predator_rates.rate(self.model, formula, 0.0, prey)
+    def checked_prey_growth(self, prey: float) -> float:
+        """Prey may settle just where a rate reaches 0, so a density within rounding of a valid one passes."""
+        with np.errstate(all="ignore"):
+            for near in prey * _NEARBY:
+                birth, death = (rate({"prey": near}) for rate in self._prey_rates)
+                if birth >= 0 and death >= 0 and birth + death < math.inf:
+                    return float(birth - death)
+        formulas = (self.model.prey.birth, self.model.prey.death)
+        birth, death = (predator_rates.rate(self.model, formula, 0.0, prey) for formula in formulas)
+        return float(birth - death)
 
     def oldest(self, prey: float, name: str) -> float:
         """An age worth showing up to: 99.9% of those in the status are younger, unless the tail is heavy."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits.predator_prey.responses import RAREST, Response, Responses
+from ibmsim.limits.predator_prey.responses import RAREST, Responses
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.model.predator_rates import at_time
@@ -22,7 +22,7 @@ _LARGEST = 1e100
 _LOG_RAREST, _LOG_LARGEST = math.log(RAREST), math.log(_LARGEST)
 _SINGULAR = 1e9  # a log-density that moves this much in the time gone by is reaching 0 or infinity
 _MOST_STEPS = 1_000_000
-_STALLED_STEPS = 5000  # that may together cover less than a thousandth of the time
+_STALLED_STEPS = 1000  # if together they add under a ten-thousandth to the time
 _AGE_CELLS = 200
 _NAMES = ("prey", "predators")
 
@@ -116,15 +116,17 @@ class Trajectory:
             return math.nan
         return self.responses.at(max(prey, RAREST)).searching if prey > 0 else 1.0
 
-    def _velocity(self, state: Floats, ask: Callable[[float], Response]) -> Floats:
+    def _velocity(self, state: Floats, checked: bool = False) -> Floats:
         u, v = np.minimum(state, _LOG_LARGEST + 1).tolist()
         prey = math.exp(max(u, _LOG_RAREST)) if self.present[0] else RAREST
         growth = float(self.responses.prey_growth(prey)) if self.present[0] else 0.0
+        if self.present[0] and (checked or math.isnan(growth)):
+            growth = self.responses.checked_prey_growth(prey)
         if not self.present[1]:
             return np.array([growth, 0.0])
         if not self.present[0]:
             return np.array([0.0, self._starving()])
-        response = ask(prey)
+        response = self.responses.checked(prey) if checked and u > _LOG_RAREST else self.responses.at(prey)
         eaten = np.log(response.phi) - math.log(prey)  # log(φ/x)
         if u < _LOG_RAREST and response.phi > 0:
             # Among rarer prey φ goes on as a power of x.
@@ -145,17 +147,13 @@ class Trajectory:
     def _trial(self, _time: float, state: Floats) -> Floats:
         """The solver also tries states that the solution never reaches, so a fault waits for `_check`."""
         try:
-            slope = self._velocity(state, self.responses.at) if np.isfinite(state).all() else self._slope
+            slope = self._velocity(state) if np.isfinite(state).all() else self._slope
         except RunError:
             return self._slope
         return slope if np.isfinite(slope).all() else self._slope
 
     def _check(self, state: Floats) -> None:
-        if self.present[0] and state[0] > _LOG_RAREST:
-            self.responses.check_prey(math.exp(min(state[0], _LOG_LARGEST)))
-        self._slope = self._velocity(
-            state, self.responses.checked if state[0] > _LOG_RAREST else self.responses.at
-        )
+        self._slope = self._velocity(state, checked=True)
         for name, value, slope in zip(_NAMES, state, self._slope * self.time, strict=True):
             if value > _LOG_LARGEST or slope > _SINGULAR:
                 how = "becomes infinite" if slope > _SINGULAR else f"passes {_LARGEST:g}"
@@ -178,7 +176,7 @@ class Trajectory:
         while solver.status == "running":
             solver.step()
             self.steps += 1
-            stalled = self.steps % _STALLED_STEPS == 0 and solver.t - milestone < 1e-3 * solver.t
+            stalled = self.steps % _STALLED_STEPS == 0 and solver.t - milestone < 1e-4 * solver.t
             if solver.status == "failed" or stalled or self.steps > _MOST_STEPS:
                 raise RunError(
                     f"the solver makes no headway at prey = {math.exp(min(solver.y[0], 700)):.6g}",

@@ -72,7 +72,7 @@ def uniform_hazard(low: float, high: float, age: float) -> float:
 
 def _spreadless(value: float, spread: float, age: float) -> float:
     """Of a law that is certain, or lies at infinity."""
-    if not ((spread >= 0) & ((value >= 0) | (spread > 0))):
+    if not ((spread >= 0) & ((value >= 0) | (spread > 0) & (value < 0))):
         return NAN
     return 0.0 if (age < value) | (spread == INF) else INF
 
@@ -133,10 +133,10 @@ def highest(law: int, a: float, A: float, b: float, B: float, young: float, old:
 
 
 def draw_positive_normal(s: RandomBlock, mean: float, sd: float) -> float:
-    if mean >= 0:
-        while (value := mean + sd * normal(s)) < 0:
-            pass
-        return value
+    while mean >= 0:
+        value = mean + sd * normal(s)
+        if value >= 0:
+            return value
     # Far in the tail, by rejection from the exponential that fits best.
     edge = -mean / sd
     rate = (edge + math.sqrt(edge * edge + 4)) / 2
@@ -148,6 +148,7 @@ def draw_positive_normal(s: RandomBlock, mean: float, sd: float) -> float:
 
 def draw_positive_laplace(s: RandomBlock, mean: float, scale: float) -> float:
     """Beyond its mean the law has no memory."""
-    while (value := max(mean, 0.0) + scale * (exponential(s) - exponential(s))) < 0:
-        pass
+    value = -1.0
+    while value < 0:
+        value = max(mean, 0.0) + scale * (exponential(s) - exponential(s))
     return value
