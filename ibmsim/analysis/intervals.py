@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from ibmsim.formula.evaluate import Floats
 
+NORMAL_90 = 1.6449  # standard deviations either side of the mean that hold 90%
 FEWEST = 5  # replicates below which their spread says too little for an interval
 
 
@@ -67,9 +68,7 @@ def mean_of(samples: Floats, risk: float, unseen: Floats | float = 0.0) -> Estim
         error = np.sqrt(variance / (count - 1))
         quantile = -stdtrit(count - 1, risk / 2)
         bends = (np.maximum(side * skewness, 0) / (3 * np.sqrt(count)) for side in (-1, 1))
-        below, above = (
-            np.hypot(error * _stretched(quantile, bend), quantile * unseen / count) for bend in bends
-        )
+        below, above = (quantile * np.hypot(error * _stretch(risk, bend), unseen / count) for bend in bends)
     enough = count >= FEWEST
     return Estimate(mean, error, np.where(enough, below, np.inf), np.where(enough, above, np.inf))
 
@@ -86,14 +85,13 @@ def sd_of(samples: Floats, risk: float) -> Estimate:
 
 def share_interval(hits: int, trials: int, risk: float = 0.05) -> tuple[float, float]:
     """Clopper and Pearson's interval for a probability."""
-    from scipy.special import betaincinv
-
     low = betaincinv(hits, trials - hits + 1, risk / 2) if hits else 0.0
     high = betaincinv(hits + 1, trials - hits, 1 - risk / 2) if hits < trials else 1.0
     return float(low), float(high)
 
 
-def _stretched(quantile: Floats, bend: Floats) -> Floats:
-    """The inverse of Hall's transformation for skewness, to second order: the whole of it has a cusp."""
+def _stretch(risk: float, bend: Floats) -> Floats:
+    """From the inverse of Hall's transformation for skewness, to second order: the whole of it has a cusp."""
+    quantile = -ndtri(risk / 2)
     shifted = quantile + bend / 2
-    return shifted * (1 + bend * shifted + 5 / 3 * (bend * shifted) ** 2)
+    return shifted * (1 + bend * shifted + 5 / 3 * (bend * shifted) ** 2) / quantile

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -128,8 +129,6 @@ def _sizes(text: str | None) -> list[float]:
 
 
 def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> None:
-    from rich.text import Text
-
     from ibmsim.analysis.comparison import words
 
     run, model = last.run, last.run.model
@@ -144,7 +143,8 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
     screen.say()
     if isinstance(outcome, ibmsim.Convergence):
         screen.say(screen.table(*outcome.table()))
-        screen.say(f"\n{outcome.statement}")
+        screen.say()
+        _paragraphs([outcome.statement])
     else:
         screen.say(
             f"Largest gaps, their 95% intervals, and when each is first beyond {100 * last.tolerance:g}%:"
@@ -152,15 +152,11 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
         screen.say(_fitted(words.HEADERS, words.table_rows(last)))
         if last.distances:
             screen.say()
-            screen.say(screen.table(words.DISTANCE_HEADERS, words.distance_rows(last)))
-        screen.say("\n" + "\n".join(last.notes))
-    screen.say()
-    screen.say(
-        Text.assemble((f"Verdict: {last.verdict}.", f"bold {_COLOURS[last.verdict]}"), " ", last.statement)
-    )
-    for advice in last.advice:
-        if outcome is last or "--K" not in advice:
-            screen.say(advice)
+            screen.say(screen.table(*words.distance_table(last)))
+        screen.say()
+        _paragraphs(last.notes)
+    screen.say(f"\nVerdict: {last.verdict}", f"bold {_COLOURS[last.verdict]}")
+    _paragraphs([last.statement, *(each for each in last.advice if outcome is last or "--K" not in each)])
     if outcome.folder:
         screen.say(f"\nReport: {outcome.folder / 'report.html'}", wrap=False)
 
@@ -176,3 +172,11 @@ def _fitted(headers: Sequence[str], rows: list[list[str]]) -> Table:
     if spare < 2 * (len(headers) - 1) and len(kept) == len(headers):
         table.padding = (0, 1, 0, 0)
     return table
+
+
+def _paragraphs(texts: Sequence[str]) -> None:
+    """Wrapped, but never within `--method moments` or `t = 12`."""
+    for text in texts:
+        bound = re.sub(r"--\w+ |\b[tK] = ", lambda match: match[0].replace(" ", "\N{NO-BREAK SPACE}"), text)
+        lines = textwrap.fill(bound, screen.console().width, break_on_hyphens=False)
+        screen.say(lines.replace("\N{NO-BREAK SPACE}", " "), wrap=False)

@@ -77,7 +77,7 @@ def _profile(result: Result, indices: list[int]) -> Scene:
         for index in indices
     }
     every = [each for row in found.values() for each in row]
-    edges = profiles.bins(profiles.extent(variable, every, whole=variable in model.space), every)
+    edges = profiles.bins(profiles.extent(variable, every, whole=variable in model.space), every, fewest=50)
     section = profiles.cross_section(model, variable)
     figure, (axes,) = style.panels(title=caption(result, single=True))
     axes.set(xlabel=variable.name, ylabel=profiles.density_label(model, variable), xlim=(edges[0], edges[-1]))

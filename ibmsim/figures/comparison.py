@@ -12,9 +12,10 @@ from ibmsim.analysis.comparison import Comparison
 from ibmsim.analysis.comparison.gaps import Gap
 from ibmsim.analysis.comparison.shapes import Distance
 from ibmsim.analysis.convergence import Convergence
+from ibmsim.analysis.intervals import NORMAL_90
 from ibmsim.figures import style
 from ibmsim.figures.captions import moment, short_name, spread_over, versus
-from ibmsim.figures.curves import NORMAL_90, drawn_rows, middle_90, time_axis
+from ibmsim.figures.curves import drawn_rows, middle_90, time_axis
 from ibmsim.figures.pairs import compared_pairs
 from ibmsim.figures.profiles import bins, ceiling, cross_section, density_label, extent, outline
 from ibmsim.model.population import PopulationModel
@@ -48,7 +49,7 @@ def _columns(comparison: Comparison, gaps: Sequence[Gap]) -> Figure:
     for panel in axes[:-2]:
         panel.set_xlabel("")
     figure.align_ylabels()
-    style.legend(figure, columns=3)
+    style.legend(figure, columns=3 if len(axes[0].lines) < 3 else 4)
     return figure
 
 
@@ -83,9 +84,10 @@ def _difference(axes: Axes, gap: Gap) -> None:
     curves = np.where(gap.counted, [difference.value, difference.low, difference.high], np.nan)[:, rows]
     value, low, high = 100 * np.where(np.isfinite(curves), curves, np.nan) / gap.scale
     axes.axhspan(-tolerance, tolerance, color=style.FAINT, linewidth=0, label=f"tolerance, ±{tolerance:g}%")
-    axes.axhline(0, color=style.GREY, linewidth=0.6)
+    for level, width in ((-tolerance, 0.4), (0, 0.6), (tolerance, 0.4)):
+        axes.axhline(level, color=style.GREY, linewidth=width)
     axes.fill_between(
-        times, low, high, color=style.INK, alpha=0.3, linewidth=0, label="95% band, all times at once"
+        times, low, high, color=style.INK, alpha=0.25, linewidth=0, label="95% band, all times at once"
     )
     axes.plot(times, value, color=style.INK, linewidth=1.4, label="simulation − limit")
     said: str = gap.verdict
@@ -93,7 +95,7 @@ def _difference(axes: Axes, gap: Gap) -> None:
         axes.axvline(gap.leaves_at, color=style.INK, linewidth=0.9, linestyle=":")
         said += f" from {moment(gap.leaves_at)}"
     bottom, top = axes.get_ylim()
-    reach = 3 * max(tolerance, 100 * gap.largest)  # one wild interval must not flatten the rest
+    reach = 5 * max(tolerance, 100 * gap.largest)  # one wild interval must not flatten the rest
     axes.set_ylim(np.clip(bottom, -reach, -1.4 * tolerance), np.clip(top, 1.4 * tolerance, reach))
     axes.set_ylabel(f"gap, % of {gap.scale:.3g}")
     style.heading(axes, said)
@@ -161,6 +163,9 @@ def against_size(study: Convergence) -> Figure:
             label=f"K needed{flag}",
             zorder=5,
         )
+    if ends[1] < 30 * ends[0]:
+        axes.set_xticks(sizes, [f"{size:g}" for size in sizes])
+        axes.set_xticks([], minor=True)
     axes.axhline(100 * study.tolerance, color=style.GREY, linewidth=1, label="tolerance")
     if fit := study.fit:
         label = f"slope {fit.slope:.2f} ({fit.interval[0]:.2f} to {fit.interval[1]:.2f})".replace("-", "−")

@@ -12,14 +12,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ibmsim.analysis.comparison.gaps import species_names
-from ibmsim.analysis.intervals import average
+from ibmsim.analysis.intervals import NORMAL_90, average
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel
 from ibmsim.results import Result
 
-NORMAL_90 = 1.6449  # standard deviations either side of the mean that hold 90%
 _MOST_ROWS = 2000
 _DASHES = ("-", "--", "-.", ":")
 

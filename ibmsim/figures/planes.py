@@ -132,7 +132,7 @@ class Plane:
 def snapshots(plane: Plane) -> Figure:
     """A panel for each of the plane's snapshots."""
     count = len(plane.indices)
-    columns = 1 if plane.shape < 0.25 else 2 if count == 4 else 3 if count <= 9 else 4
+    columns = 1 if plane.shape <= 0.25 else 2 if count == 4 else 3 if count <= 9 else 4
     width = 7.0 if columns == 1 else 4.2 if count == 1 else 3.5 if count in (2, 4) else 2.6
     figure, axes = style.panels(count, columns, plane.panel_size(width), plane.title(), share=True)
     for place, (panel, index) in enumerate(zip(axes, plane.indices, strict=True)):

@@ -36,12 +36,13 @@ def extent(variable: Variable, marginals: Iterable[Marginal], whole: bool = Fals
     return shown if shown[0] < shown[1] else (low - margin, high + margin)
 
 
-def bins(span: tuple[float, float], marginals: Sequence[Marginal], most: int = 160) -> Floats:
+def bins(
+    span: tuple[float, float], marginals: Sequence[Marginal], fewest: int = 16, most: int = 160
+) -> Floats:
     """Edges as fine as the data bear: a grid's own, or more bins for more individuals."""
-    # Clones are one draw, however many they are.
-    points = [1 + np.count_nonzero(np.diff(each.points)) for each in marginals if not each.gridded]
-    if points:
-        most = int(np.clip(4 * max(points) ** (1 / 3), 24 + most // 6, most))
+    draws = [_draws(each) for each in marginals if not each.gridded and each.total > 0]
+    if draws:
+        most = int(np.clip(5 * max(draws) ** (1 / 3), fewest, most))
     for each in marginals:
         if each.gridded and len(each.masses) > 1:
             first = max(0, int(np.searchsorted(each.points, span[0], side="right")) - 1)
@@ -51,11 +52,20 @@ def bins(span: tuple[float, float], marginals: Sequence[Marginal], most: int = 1
     return np.linspace(*span, most + 1)
 
 
+def _draws(individuals: Marginal) -> float:
+    """How many independent draws they are worth. Clones are one, however many they are."""
+    starts = np.flatnonzero(np.diff(individuals.points, prepend=-np.inf))
+    return individuals.total**2 / float(np.sum(np.add.reduceat(individuals.masses, starts) ** 2))
+
+
 def ceiling(profiles: Iterable[Floats]) -> float:
     """A top for the scale that a point mass, such as a monomorphic start, does not set alone."""
-    shapes = [(p.max(), p.max() > 0.45 * p.sum()) for p in profiles if p.size and p.max() > 0]
-    smooth = [peak for peak, spike in shapes if not spike]
-    return float(max(smooth or [peak for peak, _ in shapes] or [1.0]))
+    smooth, spikes = [0.0], [0.0]
+    for profile in profiles:
+        highest = np.sort(profile, axis=None)[-3:]
+        spikes.append(highest[-1])
+        smooth.append(min(highest[-1], 2 * highest[0]))
+    return float(max(smooth) if max(smooth) > 1e-3 * max(spikes) else max(spikes)) or 1.0
 
 
 def cross_section(model: PopulationModel, variable: Variable) -> float:
@@ -92,9 +102,10 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
     )
     indices = spread_over(len(result.snapshot_times), 400)
     found = [marginal(result.snapshot(i), species, variable.name, model.K).thinned(20_000) for i in indices]
-    monomorphic = not np.any(widths[0] > 1e-9 * np.abs(means[0]))
+    # One trait at a time, but for passing mutants, is better seen as a line.
+    monomorphic = np.mean(widths[0] > 1e-9 * np.abs(means[0])) < 0.5 and np.isfinite(means[0]).all()
     if len(found) >= _HEAT_MAP_FROM and not monomorphic:
-        edges = bins(extent(variable, found, whole=variable in model.space), found, most=200)
+        edges = bins(extent(variable, found, whole=variable in model.space), found, 60, 200)
         image = np.array([each.binned(edges) for each in found]) / cross_section(model, variable)
         at = result.snapshot_times[indices]
         between = np.concatenate([at[:1], (at[1:] + at[:-1]) / 2, at[-1:]])
@@ -107,7 +118,7 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
             axes.plot(
                 times, other, color=style.GREY, linewidth=0.5, alpha=0.6, label="means of other replicates"
             )
-        if not monomorphic:
+        if np.any(widths[0] > 0):
             low, high = np.clip([means[0] - widths[0], means[0] + widths[0]], variable.low, variable.high)
             axes.fill_between(
                 times, low, high, color=style.SIMULATION, alpha=style.BAND, lw=0, label="mean ± sd"

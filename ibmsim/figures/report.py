@@ -88,7 +88,7 @@ def _page(outcome: Comparison | Convergence, images: Mapping[str, bytes]) -> byt
         _tag("h2", f"Gaps at K = {model.K:g}"),
         _table(words.HEADERS, words.table_rows(comparison)),
         _tag("p", _HELP, "help"),
-        _table(words.DISTANCE_HEADERS, words.distance_rows(comparison)) if comparison.distances else "",
+        _table(*words.distance_table(comparison)) if comparison.distances else "",
         *(_figure(name, png) for name, png in images.items() if name != "convergence" and name not in sides),
         _tag("h2", "Each side alone") if sides else "",
         *(_figure(name, png) for name, png in sides.items()),
@@ -136,9 +136,10 @@ def _tag(name: str, text: str, kind: str = "") -> str:
 
 
 def _list(items: Iterable[str]) -> str:
-    # A flag must not break at its hyphens.
+    # A flag and its value are there to be copied.
     inside = "".join(
-        re.sub(r"--[A-Za-z]+", r"<code>\g<0></code>", _tag("li", item)) for item in dict.fromkeys(items)
+        re.sub(r"--[A-Za-z]+(?: (?=\S)[^\s<]*[^\s<.,])?", r"<code>\g<0></code>", _tag("li", item))
+        for item in dict.fromkeys(items)
     )
     return f"<ul>{inside}</ul>" if inside else ""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ibmsim.analysis.comparison import Comparison
@@ -83,6 +84,7 @@ def states(result: Result) -> Named:
             yield numbered, planes.projections(sides)
         else:
             shown = spread_over(count, 6 if name == "map" else 12)
+            shown = shown[::2] if name == "map" and len(shown) == 5 else shown  # fill the rows
             yield numbered, planes.snapshots(planes.Plane(result, species, pair, shown))
 
 
@@ -109,6 +111,8 @@ def views(result: Result) -> list[View]:
     maps: list[View] = []
     others: list[View] = []
     for species in model.species:
+        if len(model.species) > 1 and not np.any(result[f"{species.name}.count"] > 0):
+            continue
         resolved = _resolved(result, species)
         axes, traits = (
             [v for v in resolved if v in model.space],

@@ -73,7 +73,7 @@ class Stand(Plane):
         )
 
     def draw(self, axes: Axes, index: int) -> None:
-        snapshot, count = self.result.snapshot(index), 0
+        snapshot, count, width = self.result.snapshot(index), 0, self.share * self.pair[0].length
         for species in self.species:
             if species.name not in self.radii:
                 count += self._dots(axes, snapshot, species)
@@ -94,7 +94,8 @@ class Stand(Plane):
                 offset_transform=axes.transData,
                 facecolors=to_rgba(colour, 0.35 * opacity),
                 edgecolors=to_rgba(colour, math.sqrt(opacity)),
-                linewidths=0.5 if self.most < 300 else 0.25,
+                # A seedling may be smaller than a pixel, and shows by its outline.
+                linewidths=np.where((self.most < 300) | (radius < width / 500), 0.6, 0.25),
             )
             axes.add_collection(discs, autolim=False)
         self.frame(axes, index, count > 0)

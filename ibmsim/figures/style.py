@@ -21,6 +21,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogFormatter, NullFormatter
 
@@ -65,7 +66,7 @@ def panels(
     width, height = size or ((5.6, 3.5) if count == 1 else (3.5, 2.7))
     figure = Figure(
         figsize=(width * columns, height * rows + (0.3 if title else 0)),
-        layout="constrained",
+        layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.05),
         facecolor="white",
     )
     grid = figure.add_gridspec(rows, columns)

@@ -191,6 +191,7 @@ def test_the_report_stands_alone_and_a_moved_folder_is_redrawn(tmp_path):
     comparison = ibmsim.compare("logistic.yaml", method="fluctuations", out="c", workers=1, plots=True)
     assert not comparison.warnings
     page = (tmp_path / "c/report.html").read_text(encoding="utf-8")
+    assert 87 < float(re.search(r"predicted 90% band holds ([0-9.]+)%", page)[1]) < 93
     assert "<script" not in page
     assert all(
         part in page for part in ("&lt;script&gt;", "gamma + crowding", "agrees", "cell.density_sd", "Seed")

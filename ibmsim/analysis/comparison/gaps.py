@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ibmsim.analysis.intervals import Estimate, average, mean_of, sd_of
+from ibmsim.analysis.intervals import FEWEST, Estimate, average, mean_of, sd_of
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
 from ibmsim.model.population import PopulationModel
@@ -19,7 +19,6 @@ Verdict = Literal["agrees", "differs", "undecided"]
 
 RISK = 0.05  # that any interval of a family of columns misses, at any time
 RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
-SURVIVING = 0.1  # share of replicates that must hold a species for its traits to be compared
 _ROUND_OFF = 1e-9
 
 
@@ -193,8 +192,13 @@ def _columns(model: Model) -> list[_Column]:
     return columns
 
 
+def fewest_survivors(replicates: int) -> float:
+    """How many replicates must hold a species for its traits to be compared."""
+    return max(replicates / 10, min(FEWEST, replicates))
+
+
 def _held(samples: Floats) -> NDArray[np.bool_]:
-    return np.isfinite(samples).mean(axis=0) >= SURVIVING
+    return np.isfinite(samples).sum(axis=0) >= fewest_survivors(len(samples))
 
 
 def _scale(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ibmsim.analysis.comparison.gaps import fewest_survivors
 from ibmsim.analysis.distributions import (
     Marginal,
     grid_of,
@@ -27,7 +28,7 @@ _KEPT = 20_000  # points of each pooled distribution, for the figure
 
 @dataclass(frozen=True, eq=False)
 class Distance:
-    """Wasserstein distances along one variable at each snapshot, in its units. NaN where nobody is left."""
+    """Wasserstein distances along one variable at each snapshot, in its units. NaN where few are left."""
 
     species: Species
     variable: Variable
@@ -105,6 +106,11 @@ def _between(
         return wasserstein(pooled(replicates[::2]), pooled(replicates[1::2]), period) / 2
 
     ours, theirs = pooled(simulated), pooled(solved)
+    kept = ours.thinned(_KEPT), theirs.thinned(_KEPT)
+    if any(
+        sum(each.total > 0 for each in side) < fewest_survivors(len(side)) for side in (simulated, solved)
+    ):
+        return math.nan, math.nan, math.nan, *kept
     singles = (
         [] if random else [wasserstein(each, theirs, period) for each in simulated[:20] if each.total > 0]
     )
@@ -112,8 +118,7 @@ def _between(
         wasserstein(ours, theirs, period),
         float(np.mean(singles)) if singles else math.nan,
         math.hypot(chance(simulated), chance(solved) if random else 0.0),
-        ours.thinned(_KEPT),
-        theirs.thinned(_KEPT),
+        *kept,
     )
 
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ibmsim import limits
 from ibmsim.analysis.comparison.gaps import Gap, percent
-from ibmsim.analysis.intervals import FEWEST
+from ibmsim.analysis.comparison.shapes import Pairs, shared
+from ibmsim.analysis.intervals import FEWEST, NORMAL_90
 from ibmsim.errors import InputError
-from ibmsim.model import Model
+from ibmsim.model import Model, override
 from ibmsim.model.population import PopulationModel
+from ibmsim.model.predator_prey import PredatorPreyModel
 
 if TYPE_CHECKING:
     from ibmsim.analysis.comparison.measurement import Comparison
@@ -37,12 +40,15 @@ def statement(comparison: Comparison) -> str:
     remedy = f"About {needed:,} replicates would decide." if needed else "More replicates would not decide."
     if run.replicates < FEWEST:
         return f"A verdict needs at least {FEWEST} replicates, and the run has {run.replicates}. {remedy}"
-    between = (
-        f"lies between {percent(low)} and {percent(high)}" if np.isfinite(high) else "has no upper bound yet"
-    )
+    if low > 0:
+        found = f"the largest gap lies between {percent(low)} and {percent(high)}"
+    else:
+        found = f"no gap stands out from the noise, but one of {percent(high)} is not ruled out"
+    if not np.isfinite(high):
+        found = f"the limit needs at least {FEWEST} replicates too"
     return (
         f"{size}, {run.replicates:,} replicates cannot tell whether the simulation stays within {tolerance} "
-        f"of {limit}: the largest gap {between}. {remedy}"
+        f"of {limit}: {found}. {remedy}"
     )
 
 
@@ -59,12 +65,18 @@ def _subject(comparison: Comparison) -> str:
 def notes(comparison: Comparison) -> list[str]:
     """What the verdict alone would hide."""
     said = []
+    if any(gap.column not in comparison.run.columns for gap in comparison.gaps):
+        said.append("A column that ends in _sd is a standard deviation over replicates.")
     single = comparison.single_run_error
     if single is not None:
         said.append(f"A single run strays from the limit by {percent(single)} at its worst, on average.")
+    if comparison.limit.method == "fluctuations":
+        said += filter(None, (_band_held(comparison, name) for name in comparison.extinct))
     replicates, end = comparison.run.replicates, comparison.gaps[0].times[-1]
     for name, each in comparison.extinct.items():
-        if each.share or each.in_limit:
+        if not comparison.run[f"{name}.count"].any():
+            said.append(f"{name} never appears in the simulation.")
+        elif each.share or each.in_limit:
             low, high = map(percent, each.interval)
             other = "" if each.in_limit is None else f", against {percent(each.in_limit)} in the limit"
             said.append(
@@ -79,6 +91,18 @@ def notes(comparison: Comparison) -> list[str]:
     if (error := comparison.gaps[0].limit_error) >= 5e-4:
         said.append(f"The intervals include the solver's estimate of its own error, {percent(error)}.")
     return said
+
+
+def _band_held(comparison: Comparison, species: str) -> str | None:
+    run, limit, column = comparison.run, comparison.limit, f"{species}.density"
+    ours, theirs = shared(run.times, limit.times)
+    width = NORMAL_90 * limit[f"{column}_sd"][theirs]
+    inside = (np.abs(run[column][:, ours] - limit[column][theirs]) <= width)[:, width > 0]
+    return (
+        f"The predicted 90% band holds {percent(inside.mean())} of the values of {column}."
+        if inside.size
+        else None
+    )
 
 
 def advice(comparison: Comparison) -> list[str]:
@@ -96,6 +120,8 @@ def advice(comparison: Comparison) -> list[str]:
     said = [text for better, after, text in _BETTER if method in after and _fits(model, better)]
     if method != "superprocess" and isinstance(model, PopulationModel) and model.scaling.eta == 1:
         said.append("Demographic noise survives in this scaling: try --method superprocess.")
+    if not said and method != "moments":
+        said += filter(None, map(_pattern, comparison.pairs))
     if method == "moments":
         said.append("The closure is an approximation: try other weights with --set limit.closure=[1,1,1].")
     if not comparison.limit.stochastic and any(each.share > 0.02 for each in comparison.extinct.values()):
@@ -103,11 +129,35 @@ def advice(comparison: Comparison) -> list[str]:
     if isinstance(model, PopulationModel) and method in ("density", "fluctuations"):
         mutates = any(birth.mutation for species in model.species for birth in species.births)
         if mutates and any(_is_trait(gap) and gap.verdict == "differs" for gap in comparison.judged):
-            said.append(
-                "The equation breeds from tails of less than one individual, which a population lacks."
-            )
+            said.append("A likely cause: the equation breeds from tails of far less than one individual.")
+    if isinstance(model, PredatorPreyModel):
+        ratio = _clock_ratio(model)
+        said.append(
+            f"The limit averages over searches and meals, whose clock here runs {ratio:.3g} times as fast as that "
+            f"of births and deaths. --set prey.scale={10 * model.prey.scale:.10g} makes it ten times faster."
+        )
+        with contextlib.suppress(InputError):
+            if _clock_ratio(override(model, {"K": 4 * model.K})) <= 1.001 * ratio:
+                return [*said, "A larger K alone leaves that ratio as it is."]
     sizes = ",".join(f"{model.K * factor:.10g}" for factor in (1, 4, 16))
     return [*said, f"--K {sizes} measures how fast the gap closes as the population grows."]
+
+
+def _clock_ratio(model: Model) -> float:
+    assert isinstance(model, PredatorPreyModel)
+    return model.prey.scale / model.predator.scale
+
+
+def _pattern(pairs: Pairs) -> str | None:
+    """If near neighbours are clearly more or fewer than the limit supposes."""
+    near, ours = slice(0, 4), pairs.simulation
+    found, supposed = ours.value[near].mean(), np.interp(pairs.distances[near], *pairs.limit).mean()
+    if not abs(found - supposed) > max(0.05 * supposed, 4 * np.sqrt(np.mean(ours.error[near] ** 2) / 2)):
+        return None
+    return (
+        f"Individuals of {pairs.species} {'cluster' if found > supposed else 'keep apart'}, which this limit "
+        f"ignores: their pair correlation at short range is {found:.2f}, where it supposes {supposed:.2f}."
+    )
 
 
 def _fits(model: Model, method: str) -> bool:
@@ -161,15 +211,13 @@ def _values(gap: Gap) -> list[str]:
     return ["0" if abs(value) < 1e-9 * gap.scale else f"{value:.4g}" for value in values]
 
 
-DISTANCE_HEADERS = ("variable", "largest Wasserstein distance", "at t", "by chance", "one run")
-
-
-def distance_rows(comparison: Comparison) -> list[list[str]]:
+def distance_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+    """Headers, and a row for each variable at the time of its largest distance."""
     rows = []
     for each in comparison.distances:
         at = int(np.nanargmax(each.pooled))
-        pooled, noise, single = (
-            "" if np.isnan(v[at]) else f"{v[at]:.3g}" for v in (each.pooled, each.noise, each.single)
-        )
-        rows.append([each.name, pooled, f"{each.times[at]:g}", noise, single])
-    return rows
+        values = ["-" if np.isnan(v[at]) else f"{v[at]:.3g}" for v in (each.pooled, each.noise, each.single)]
+        rows.append([each.name, values[0], f"{each.times[at]:g}", *values[1:]])
+    headers = ["variable", "largest Wasserstein distance", "at t", "by chance", "one run"]
+    shown = slice(-1 if comparison.limit.stochastic else None)
+    return headers[shown], [row[shown] for row in rows]
