@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -97,4 +98,6 @@ def _show_limit(limit: dict[str, Any], latex: bool) -> None:
 def _indented(text: str, lead: str = "  ", hanging: int = 0) -> None:
     width = max(screen.console().width, 40)
     wrapper = textwrap.TextWrapper(width, lead, " " * (len(lead) + hanging), break_on_hyphens=False)
-    screen.say(wrapper.fill(text), wrap=False)
+    # Lines break between items and before signs, not within `a = 1` or after a sign.
+    held = re.sub(r" ([=~]) ", "\xa0\\1\xa0", re.sub(r" ([-+]) ", " \\1\xa0", text))
+    screen.say(wrapper.fill(held).replace("\xa0", " "), wrap=False)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from ibmsim.formula.show import show, show_law
+from ibmsim.formula.tree import ONE, Call, Expr, Number
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model import Model
 from ibmsim.model.population import Birth, Census, Interaction, PopulationModel, Species, Variable
@@ -41,9 +42,12 @@ def _rules(species: Species) -> Iterator[Formula | Law | None]:
     for dynamics in species.dynamics.values():
         yield from (dynamics.drift, dynamics.noise)
     for birth in species.births:
-        yield from (birth.rate, birth.dispersal, *birth.offspring.values())
+        yield birth.rate
+        yield birth.dispersal
+        yield from birth.offspring.values()
         if birth.mutation:
-            yield from (birth.mutation.probability, *birth.mutation.offspring.values())
+            yield birth.mutation.probability
+            yield from birth.mutation.offspring.values()
 
 
 def _settings(model: Model) -> Iterator[Line]:
@@ -79,12 +83,12 @@ def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
     for birth in species.births:
         yield from _birth(model, species, birth)
     if species.death:
-        yield "death", f"at rate {show(species.death.expr)}"
+        yield "death", f"at rate {_text(species.death.expr)}"
     for name, dynamics in species.dynamics.items():
         steps = {"dt": dynamics.drift, "dB": dynamics.noise}
-        yield "dynamics", f"d{name} = " + " + ".join(f"({show(f.expr)}) {d}" for d, f in steps.items() if f)
+        yield "dynamics", f"d{name} = " + " + ".join(f"({_text(f.expr)}) {d}" for d, f in steps.items() if f)
     for source in species.immigration:
-        yield "immigration", f"at rate ({show(source.rate.expr)}) × K × volume{_drawn(source.state, '; ')}"
+        yield "immigration", f"at rate ({_text(source.rate.expr)}) × K × volume{_drawn(source.state, '; ')}"
     for group in species.initial:
         count = len(group.states) if isinstance(group, Census) else group.count
         text = f"{count:,} individual{'s' * (count != 1)}"
@@ -95,7 +99,19 @@ def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
             text += _drawn(group.state, "; ")
         yield "initial", text
     for name, formula in species.observe.items():
-        yield "observe", f"{name} = Σ ({show(formula.expr)}) / (K × volume)"
+        yield "observe", f"{name} = Σ ({_text(formula.expr)}) / (K × volume)"
+
+
+def _text(expr: Expr) -> str:
+    return show(_readable(expr))
+
+
+def _readable(expr: Expr) -> Expr:
+    """Without the long numbers and the factors of 1 that scaling leaves."""
+    if isinstance(expr, Call):
+        arguments = tuple(map(_readable, expr.args))
+        return arguments[0] if expr.op == "*" and arguments[1] == ONE else Call(expr.op, arguments)
+    return Number(float(f"{expr.value:.10g}")) if isinstance(expr, Number) else expr
 
 
 def _variable(variable: Variable) -> str:
@@ -104,7 +120,7 @@ def _variable(variable: Variable) -> str:
 
 def _interaction(model: PopulationModel, species: Species, interaction: Interaction) -> str:
     source = model.species[interaction.source]
-    text = f"{interaction.name} = (1/K) Σ ({show(interaction.kernel.expr)}) over every {source.name}"
+    text = f"{interaction.name} = (1/K) Σ ({_text(interaction.kernel.expr)}) over every {source.name}"
     if math.isfinite(interaction.within):
         text += f" within {interaction.within:.10g}"
     if source is species:
@@ -114,15 +130,15 @@ def _interaction(model: PopulationModel, species: Species, interaction: Interact
 
 def _birth(model: PopulationModel, species: Species, birth: Birth) -> Iterator[Line]:
     child = model.species[birth.species]
-    yield "birth", f"at rate {show(birth.rate.expr)}" + ("" if child is species else f", to {child.name}")
+    yield "birth", f"at rate {_text(birth.rate.expr)}" + ("" if child is species else f", to {child.name}")
     if birth.offspring:
         yield "  offspring", _drawn(birth.offspring)
     if birth.dispersal:
         yield "  dispersal", f"{show_law(birth.dispersal)}, in a uniform direction"
     if mutation := birth.mutation:
-        shrunk = f"; the step is multiplied by {show(mutation.shrink)}" if mutation.shrink else ""
+        shrunk = f"; the step is multiplied by {_text(mutation.shrink)}" if mutation.shrink else ""
         drawn = _drawn(mutation.offspring, ": ")
-        yield "  mutation", f"with probability {show(mutation.probability.expr)}{drawn}{shrunk}"
+        yield "  mutation", f"with probability {_text(mutation.probability.expr)}{drawn}{shrunk}"
 
 
 def _drawn(laws: Mapping[str, Law], lead: str = "") -> str:
@@ -137,8 +153,8 @@ def _predator_prey(model: PredatorPreyModel) -> dict[str, list[Line]]:
         for title, one in (("Prey", prey), ("Predator", predator))
     }
     sections["Prey"] += [
-        ("birth", f"at rate {show(prey.birth.expr)}"),
-        ("death", f"at rate {show(prey.death.expr)}"),
+        ("birth", f"at rate {_text(prey.birth.expr)}"),
+        ("death", f"at rate {_text(prey.death.expr)}"),
     ]
     lines = sections["Predator"]
     lines.append(("fast clock", f"runs {prey.scale / predator.scale:.10g} times as fast"))
@@ -148,9 +164,9 @@ def _predator_prey(model: PredatorPreyModel) -> dict[str, list[Line]]:
         if status.time:
             lines.append((label, f"lasts {show_law(status.time)}"))
         elif status.hazard:
-            lines.append((label, f"ends at rate {show(status.hazard.expr)}"))
+            lines.append((label, f"ends at rate {_text(status.hazard.expr)}"))
         lines += [
-            ("  birth", f"at rate {show(status.birth.expr)}"),
-            ("  death", f"at rate {show(status.death.expr)}"),
+            ("  birth", f"at rate {_text(status.birth.expr)}"),
+            ("  death", f"at rate {_text(status.death.expr)}"),
         ]
     return sections

@@ -16,6 +16,7 @@ from ibmsim.scenario import schema
 from ibmsim.scenario.written import Keys, Scenario
 
 MAX_ROWS = 10_000_000
+MAX_ROWS_IN_ALL = 10**10
 MAX_SNAPSHOTS = 100_000
 MAX_CELLS = 10_000_000
 MAX_REPLICATES = 100_000_000
@@ -34,6 +35,10 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
         raise binder.refuse_value(written.time.end, ("time", "end"), end, "above 1e-300")
     every = binder.positive(written.time.every, ("time", "every")) if written.time.every else end / 100
     times = _spaced_times(binder, end, every, ("time", "every"), "rows", MAX_ROWS)
+    run = _run(binder, written.run, end)
+    if (rows := len(times) * run.replicates) > MAX_ROWS_IN_ALL:
+        cause = f"the replicates make {rows:.3g} rows in all; the limit is {MAX_ROWS_IN_ALL:.0e}"
+        raise binder.error(("run", "replicates"), cause, "Run fewer, or raise `time.every`.")
     return {
         "name": _name(binder, written.name or "scenario"),
         "description": (written.description or "").strip(),
@@ -41,7 +46,7 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
         "parameters": binder.parameters,
         "times": times,
         "snapshot_times": _snapshot_times(binder, written.output, times),
-        "run": _run(binder, written.run, end),
+        "run": run,
         "limit": _limit(binder, written.limit, variables, end),
         "scenario": binder.scenario,
         "notes": tuple(binder.notes),

@@ -27,15 +27,17 @@ def bundled() -> dict[str, Path]:
 
 
 def find_scenario(source: str | Path) -> Path:
-    """A file if there is one, else a bundled scenario. A result folder stands for its stored scenario."""
+    """A file if there is one, else a bundled scenario, else the scenario stored in a folder of results."""
     text, examples = str(source), bundled()
     try:
         path = Path(source).expanduser()
-        for candidate in (path, Path(f"{path}.yaml"), Path(f"{path}.yml"), path / "scenario.yaml"):
+        for candidate in (path, Path(f"{path}.yaml"), Path(f"{path}.yml")):
             if candidate.exists() and not candidate.is_dir():
                 return candidate
         if text in examples:
             return examples[text]
+        if (path / "scenario.yaml").is_file():
+            return path / "scenario.yaml"
         if path.is_dir():
             raise InputError(f"{quote(text, 200)} is a folder", "Name a scenario file.")
     except (OSError, ValueError, RuntimeError) as error:
@@ -83,7 +85,7 @@ def decode(content: bytes, label: str) -> str:
     if not text.isascii():
         text = text.translate(_INVISIBLE)
     # DOS ends a file with Ctrl-Z.
-    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    return re.sub(r"\r\r?\n|\r", "\n", text).rstrip("\x1a")
 
 
 def _encoding(content: bytes) -> str:

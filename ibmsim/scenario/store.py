@@ -58,7 +58,7 @@ def _typed(node: Any, key: str = "") -> Any:
         return node
     if re.fullmatch("-?[0-9]{1,300}", node):
         return int(node)
-    if re.fullmatch(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|-?\.inf", node):
+    if re.fullmatch(r"-?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|-?\.inf", node):
         value = float(node.replace(".inf", "inf"))
         return int(value) if value.is_integer() and abs(value) < 1e15 else value
     return node

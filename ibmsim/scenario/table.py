@@ -20,7 +20,7 @@ MAX_PREAMBLE = 100
 
 _DELIMITERS = (";", "\t", ",", "|", " ")  # with one column the first wins, and leaves decimal commas alone
 _UNIT = r"[(\[]?(?:[µμnmcdk]?m[23²³]?|ft|in|[mk]?g|ha|yrs?|years?|days?|deg|°|%)[)\]]?"
-_RULE = re.compile(r"[-=:|+ ]*(---|===)[-=:|+ ]*|```\w*")
+_RULE = re.compile(r"(?=.{0,9}(---|===))[-=:|+ ]+|```\w*")
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?:?|(sum|summe|somme|gesamt|mean|average|moyenne):?", re.IGNORECASE
 )
@@ -62,7 +62,8 @@ def read_table(content: bytes, label: str, wanted: Collection[str], sheet: str |
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         label, rows = read_sheet(content, label, sheet)
         head = list(islice(rows, MAX_PREAMBLE + 10))
-        delimiter, (_, start) = "", _find_header([row for _, row in head], wanted)
+        top = [row for _, row in head]
+        delimiter, (_, start) = "", _find_header(top, wanted)
         rows = (row for part in (head[start:], rows) for row in part)
     elif sheet is not None:
         raise InputError("this is not an .xlsx file, so it has no sheets", "Remove `sheet`.", label)
@@ -70,19 +71,19 @@ def read_table(content: bytes, label: str, wanted: Collection[str], sheet: str |
         text = decode(content, label)
         if text.count("\n") > MAX_ROWS + MAX_PREAMBLE:
             raise _too_many_rows(label)
-        top = [line[: 50 * MAX_COLUMNS] for line in islice(io.StringIO(text), MAX_PREAMBLE + 10)]
-        found = {d: _find_header([_split(line, d) for line in top], wanted) for d in _DELIMITERS}
-        delimiter = max(found, key=lambda d: found[d][0])
-        rows = _text_rows(text, delimiter, found[delimiter][1], label)
+        delimiter, top, start = _find_dialect(text, wanted)
+        rows = _text_rows(text, delimiter, start, label)
     line, header = next(rows, (1, []))
     table = Table(label, delimiter, _titles(header))
     if not table.header:
         raise InputError("the census is empty", "It needs a header, then a row per individual.", label)
     if len(table.header) > MAX_COLUMNS:
         raise InputError(f"there are too many columns; the limit is {MAX_COLUMNS:,}", "Remove some.", label)
-    if all(is_number(title) for title in table.header if title):
+    if any(map(is_number, table.header)) and all(_match(table, name) is None for name in wanted):
         remedy = f"Put the names of the columns above the data, within the first {MAX_PREAMBLE} rows."
         raise InputError("the census starts with numbers, not with a header", remedy, table.place(line))
+    if any(sum(map(is_number, row)) > 1 for row in top[:start]):
+        table.notes.append(f"{table.place(line)} is taken as the header; the numbers above it are not read.")
     _fill(table, rows, wanted, len(header))
     return table
 
@@ -124,6 +125,15 @@ def _width(cells: Sequence[Cell]) -> int:
     return width
 
 
+def _find_dialect(text: str, wanted: Collection[str]) -> tuple[str, list[Sequence[Cell]], int]:
+    """The delimiter that gives the best header, the first rows as it cuts them, and the header's index."""
+    lines = [line[: 50 * MAX_COLUMNS] for line in islice(io.StringIO(text), MAX_PREAMBLE + 10)]
+    tops: dict[str, list[Sequence[Cell]]] = {d: [_split(line, d) for line in lines] for d in _DELIMITERS}
+    found = {d: _find_header(top, wanted) for d, top in tops.items()}
+    delimiter = max(found, key=lambda d: found[d][0])
+    return delimiter, tops[delimiter], found[delimiter][1]
+
+
 def _find_header(rows: list[Sequence[Cell]], wanted: Collection[str]) -> tuple[tuple[int, ...], int]:
     """The score and the index of the likeliest header. A title may name columns, but heads no data."""
     asked = [set(_asked(name)) for name in wanted]
@@ -133,6 +143,8 @@ def _find_header(rows: list[Sequence[Cell]], wanted: Collection[str]) -> tuple[t
     for position, (index, titles) in enumerate(filled):
         if index > MAX_PREAMBLE:
             break
+        if any(titles == earlier for _, earlier in filled[:position]):
+            continue  # a second table starts here, and the first must not be lost
         below = filled[position + 1][1] if position + 1 < len(filled) else []
         spelt = {spelling for title in titles for spelling in _spellings(title[:200])}
         matches = sum(bool(names & spelt) for names in asked)

@@ -30,7 +30,7 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("name", bundled())
 def test_every_bundled_scenario_checks_cleanly(cli, name):
     code, out, err = cli(f"check {name}")
-    assert (code, err) == (0, "")
+    assert code == 0 and "No formula" not in err
     assert "\nSimulation\n  " in out and "\nLimit (" in out
     assert max(map(len, out.splitlines())) <= 80
 

@@ -134,6 +134,8 @@ def test_the_other_cells_settle_the_decimal_mark(read, cells, values):
         ("x,y,r,r\n1,1,1,2\n", ["columns 3", "and 4"]),
         ("x,y,radius\n1,1,1\n", ["no column 'r'", "radius"]),
         ("1,1,1\n2,2,2\n", ["header"]),
+        ("a,1,1,1\nb,2,2,2\n", ["header"]),
+        ("x,y,r\nm,m,m\n1,1,1\n\nx,y,r\n2,2,2\n", ["row 5", "not a number"]),
         ("x,y,r\n", ["no rows"]),
         ("", ["empty"]),
         (book(a=[["x", "y", "r"], [1, 1, datetime.date(2020, 1, 5)]]), ["sheet 'a', row 2, column 'r'"]),
@@ -142,7 +144,7 @@ def test_the_other_cells_settle_the_decimal_mark(read, cells, values):
         (b"\xd0\xcf\x11\xe0" + bytes(100), [".xls"]),
         (FORMS["workbook"][:900], ["damaged"]),
     ],
-    ids=range(24),
+    ids=range(26),
 )
 def test_a_doubtful_row_is_named_and_never_dropped(read, content, words):
     message = refusal(read, content)
@@ -176,6 +178,11 @@ def test_where_tells_of_rows_that_it_could_not_judge(read):
     assert "row 3, column 'r'" in refusal(read, MIXED, {"where": "r < 4 or x == 2"})
     assert "in quotes" in refusal(read, MIXED, {"where": "status == alive"})
     assert "keeps no row" in refusal(read, MIXED, {"where": "x > 50"})
+
+
+def test_numbers_above_the_header_are_remarked_on(read):
+    assert read("3,3,3\n" + CLEAN) == TREES
+    assert "row 2 is taken as the header" in read.notes
 
 
 def test_a_column_never_hides_a_parameter(read):

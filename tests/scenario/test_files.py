@@ -143,10 +143,11 @@ TOWER = "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [[[*a{i}]]]\n" for i in 
         PLANTS + "limit: {grid: {r: {cells: 1e12}}}",
         PLANTS + "limit: {grid: {r: {cells: 1e3}, x: {cells: 1e3}, y: {cells: 1e3}}}",
         PLANTS + "run: {replicates: 1e12}",
+        changed(PLANTS, "every: 1", "every: 1e-5") + "run: {replicates: 1e7}",
         PLANTS + "run: {step: 1e-12}",
         PLANTS + "output: {snapshots: {every: 1e-9}}",
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_an_outsized_input_is_refused_with_the_limit(model_of, text):
     assert "the limit is" in refusal(model_of, text)
@@ -176,6 +177,15 @@ def test_paths_with_spaces_and_accents_work_from_another_folder(tmp_path, monkey
     monkeypatch.chdir(folder)
     model = load("../été 1.yaml")
     assert (model.name, model.species[0].initial[0].states.tolist()) == ("été 1", [[1, 2, 3]])
+
+
+def test_a_bare_name_means_ones_own_copy_but_never_old_results(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "logistic").mkdir()
+    (tmp_path / "logistic" / "scenario.yaml").write_text(PLANTS, encoding="utf-8")
+    assert load("logistic").description != "Épicéas"
+    (tmp_path / "logistic.yaml").write_text(PLANTS, encoding="utf-8")
+    assert load("logistic").description == "Épicéas"
 
 
 def test_what_is_not_a_scenario_is_said_to_be_so(tmp_path):

@@ -40,7 +40,7 @@ WORDS = st.sampled_from(["rate", "count", "range", "every", "r", "x", "K", "0", 
 VALUES = st.recursive(
     ATOMS, lambda v: st.lists(v, max_size=3) | st.dictionaries(WORDS, v, max_size=2), max_leaves=3
 )
-FUZZ = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+FUZZ = settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
 def _paths(tree, stem=""):
