@@ -65,7 +65,7 @@ class Residents:
         """The stable equilibrium that continues the last one, else that reached from the initial masses."""
         community = self.community(strategy)
         mass = self._continued(community, self.initial_mass if self.guess is None else self.guess)
-        if mass is None and self._bereft is not None and np.count_nonzero(self.initial_mass) > 1:
+        if mass is None and self._bereft is not None and community.size > 1:
             # Settling takes long, and where a species dies out it usually does so next door too.
             mass = self._continued(community, self._bereft)
         if mass is None and len(self.unsettled) < _PATIENCE:

@@ -21,7 +21,8 @@ def figures(found: Equilibria, name: str) -> dict[str, Figure]:
 
 
 def _reach(found: Equilibria) -> list[float]:
-    largest = np.max([found.initial, *(list(point.density.values()) for point in found.equilibria)], axis=0)
+    points = [np.array(list(point.density.values())) for point in found.equilibria]
+    largest = np.max([found.initial, *points], axis=0)
     return [1.4 * (density or 1) for density in largest]
 
 

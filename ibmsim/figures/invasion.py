@@ -91,7 +91,7 @@ def _invasibility(axes: Axes, section: Section) -> list[Patch | Line2D]:
     return [
         Patch(facecolor=colours(kind), edgecolor=style.GREY, linewidth=0.5, label=label)
         for kind, label in enumerate(labels)
-        if (kinds == kind).any()
+        if (kinds == kind).mean() > 0.002
     ]
 
 

@@ -25,7 +25,7 @@ _MOST_STEPS = 5000
 _MOST_UPSETS = 50
 
 
-def solve(model: PopulationModel, progress: Progress | None = None, tolerance: float = 1e-8) -> Solution:
+def solve(model: PopulationModel, progress: Progress | None = None, tolerance: float = 1e-7) -> Solution:
     report = progress or (lambda share: None)
     with np.errstate(all="ignore"):
         rough = _Trajectory(model, 100 * tolerance, lambda share: report(share / 3))

@@ -94,7 +94,7 @@ def _local_formulas(species: Species, axes: set[str]) -> list[Expr]:
         *(i.rate for i in species.immigration),
     ]
     formulas += [f for dynamics in species.dynamics.values() for f in (dynamics.drift, dynamics.noise)]
-    formulas += [f for b in species.births for f in (b.rate, b.mutation and b.mutation.probability)]
+    formulas += [f for b in species.births for f in (b.rate, b.mutation.probability if b.mutation else None)]
     drawn = [b.dispersal for b in species.births if b.dispersal]
     drawn += [
         law for name in species.variable_names if name not in axes for law in _child_laws(species, name)

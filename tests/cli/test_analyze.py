@@ -45,7 +45,7 @@ def test_invasion_on_screen_and_on_disk(analyze, tmp_path):
     assert (folder / "invasion.svg").exists()
     assert analyze(KISDI)[0] == 2
     assert analyze(ONE, "--force", "--no-plots", "--quiet") == (0, "", "")
-    assert {path.name for path in folder.iterdir()} == {"analysis.json", "manifest.json", "scenario.yaml"}
+    assert {path.name for path in folder.glob("[!.]*")} == {"analysis.json", "manifest.json", "scenario.yaml"}
 
 
 @pytest.mark.parametrize(

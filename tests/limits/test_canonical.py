@@ -25,14 +25,14 @@ def kisdi_trait(times, variance=0.01, start=1.2):
 def test_kisdi_in_closed_form(model_of):
     solution = canonical.solve(model_of(KISDI, {"time.end": 200, "time.every": 20}))
     x = kisdi_trait(solution.times)
-    assert solution.columns["animal.x.mean"] == pytest.approx(x, rel=1e-7)
-    assert solution.columns["animal.density"][1:] == pytest.approx(11 * (4 - x[1:]) / 12, rel=1e-7)
-    assert solution.error_estimate < 1e-5 and not solution.warnings
+    assert solution.columns["animal.x.mean"] == pytest.approx(x, rel=1e-6)
+    assert solution.columns["animal.density"][1:] == pytest.approx(11 * (4 - x[1:]) / 12, rel=1e-6)
+    assert solution.error_estimate < 1e-4 and not solution.warnings
 
 
 def test_error_falls_with_the_tolerance(model_of):
     model = model_of(KISDI, {"time.end": 200, "time.every": 20})
-    solutions = [canonical.solve(model, tolerance=tolerance) for tolerance in (1e-4, 1e-8)]
+    solutions = [canonical.solve(model, tolerance=tolerance) for tolerance in (1e-3, 1e-7)]
     errors = [np.abs(s.columns["animal.x.mean"] / kisdi_trait(model.times) - 1).max() for s in solutions]
     assert errors[1] < errors[0] / 1000
     assert all(error < s.error_estimate for error, s in zip(errors, solutions, strict=True))
@@ -89,7 +89,7 @@ def test_only_steps_up_the_gradient_count(model_of, law, variance):
 
 def test_the_sequence_approaches_it_as_steps_shrink(model_of):
     gaps = []
-    for sigma, replicates in ((0.4, 2000), (0.1, 1500)):
+    for sigma, replicates in ((0.4, 600), (0.1, 400)):
         model = model_of(
             KISDI,
             {

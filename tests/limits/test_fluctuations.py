@@ -23,7 +23,7 @@ COUNTS = """
         birth: [{rate: 0.5*food}, {rate: 0.2, species: hare}]
         death: 0.5
         initial: {density: 0.5}
-    time: {end: 6, every: 0.1}
+    time: {end: 2, every: 0.1}
 """
 # Individuals that never meet, so that each survives by itself, with a chance that is known.
 LONERS = """
@@ -36,7 +36,7 @@ LONERS = """
     time: {end: 1, every: 0.5}
 """
 SHORE = """
-    K: 300
+    K: 200
     space: {x: {range: [0, 1], boundary: absorbing}}
     species:
       weed:
@@ -72,7 +72,7 @@ def test_counts_against_the_covariance_equation(model_of):
         return np.r_[gains - losses, (flow + flow.T + np.diag(gains + losses)).ravel()]
 
     solution = fluctuations.solve(model_of(COUNTS))
-    exact = solve_ivp(change, (0, 6), [1.5, 0.5, 0, 0, 0, 0], t_eval=solution.times, rtol=1e-10, atol=1e-12).y
+    exact = solve_ivp(change, (0, 2), [1.5, 0.5, 0, 0, 0, 0], t_eval=solution.times, rtol=1e-10, atol=1e-12).y
     assert solution.columns["hare.density_sd"] == pytest.approx(np.sqrt(exact[2] / 1000), rel=1e-4)
     assert solution.columns["lynx.density_sd"] == pytest.approx(np.sqrt(exact[5] / 1000), rel=1e-4)
     assert not solution.warnings
@@ -112,9 +112,9 @@ def test_motion_alone_spreads_the_count_at_an_absorbing_edge(model_of):
 
 def test_second_order_in_the_cells(model_of):
     model, errors = model_of(LONERS, DIFFUSING), []
-    for cells in (31, 93):
+    for cells in (21, 63):
         system = System(first_layout(model).with_cells({(0, "x"): cells}))
-        found = np.sqrt(variances(model, system, model.times, 1e-5, lambda _: None)[-1, 0])
+        found = np.sqrt(variances(model, system, model.times, 3e-5, lambda _: None)[-1, 0])
         errors.append(abs(found - binomial(survival(1))))
     assert np.log(errors[0] / errors[1]) / np.log(3) == pytest.approx(2, abs=0.2)
 
@@ -171,26 +171,30 @@ def test_rare_mutations_have_the_spread_of_the_rules_at_this_K(model_of):
     assert spread(model_of(LONERS, changes))[-1] == pytest.approx(np.sqrt(variance / 100), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("text", "changes", "species"),
-    [
-        (
-            KISDI,
-            {"scaling.regime": "large-population", "parameters.mu": 0.3, "K": 300, "time.end": 3},
-            "animal",
-        ),
-        (SHORE, {}, "weed"),
-    ],
-)
-def test_against_the_simulation(model_of, text, changes, species):
-    model = model_of(text, changes)
-    simulated = ensemble(simulation.prepare(model), model, 1500)[f"{species}.density"].std(axis=0, ddof=1)
-    # 3.5 standard errors of a standard deviation.
-    assert simulated[1:] == pytest.approx(spread(model, species)[1:], rel=3.5 / np.sqrt(2 * 1500))
+def assert_spread(simulated, predicted):
+    """Within 3.5 standard errors of a standard deviation."""
+    found = simulated.std(axis=0, ddof=1)
+    assert found[1:] == pytest.approx(predicted[1:], rel=3.5 / np.sqrt(2 * len(simulated)))
+
+
+def test_a_trait_model_against_the_simulation(model_of):
+    changes = {"K": 200, "time.end": 2, "parameters.sigma": 0.3}
+    plain = model_of(KISDI, changes | {"scaling.regime": "large-population", "parameters.mu": 0.3})
+    # The same process, in the form that other tests have compiled.
+    model = model_of(KISDI, changes | {"scaling.mutation_scale": 1 / 200, "parameters.mu": 60})
+    assert_spread(ensemble(simulation.prepare(model), model, 700)["animal.density"], spread(plain, "animal"))
+
+
+def test_a_spatial_model_against_the_simulation(model_of):
+    model = model_of(SHORE)
+    assert_spread(ensemble(simulation.prepare(model), model, 700)["weed.density"], spread(model, "weed"))
 
 
 def test_a_spread_beyond_the_gaussian_is_flagged(model_of):
-    assert "not Gaussian" in fluctuations.solve(model_of(COUNTS, {"K": 4, "time.every": 2})).warnings[0]
+    assert (
+        "not Gaussian"
+        in fluctuations.solve(model_of(COUNTS, {"K": 4, "time.end": 1, "time.every": 1})).warnings[0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -178,6 +178,10 @@ def test_a_child_drifts_away_from_its_parent_in_the_right_direction(model_of):
     assert felt(0.2) == pytest.approx(0, abs=0.1)
 
 
+def test_cells_that_are_too_wide_are_flagged(model_of):
+    assert "wider than a kernel" in moments.solve(model_of(LINE, {"limit.grid.x.cells": 8})).warnings[-1]
+
+
 def test_a_dying_population_ends(model_of):
     solution = moments.solve(model_of(LINE, {"parameters.d": 1, "time.end": 1e9, "time.every": 1e9}))
     assert solution.columns["plant.density"].tolist() == [50, 0] and not solution.warnings

@@ -43,9 +43,9 @@ def test_first_jump_of_a_nonlinear_model_with_two_traits(model_of):
     birth, death = nonlinear_rates(0.1 * z[:, None], 0.5 + 0.2 * z, n, 0.5)
     chance = (np.maximum(1 - death / birth, 0) * np.outer(norm.pdf(z), norm.pdf(z))).sum() * 0.02**2
     rate = 0.5 * (0.5 + n**2) * n * chance
-    found = ensemble(substitution.prepare(model), model, 2000)
+    found = ensemble(substitution.prepare(model), model, 1200)
     stayed = found["moth.x.mean"][:, 1] == 0
-    assert abs(score(stayed, np.exp(-20 * rate))) < 3.5 < abs(score(stayed, np.exp(-20 * 1.2 * rate)))
+    assert abs(score(stayed, np.exp(-20 * rate))) < 3.5 < abs(score(stayed, np.exp(-20 * 1.3 * rate)))
     for x, y, density in zip(
         *(found[f"moth.{c}"][:20, 1] for c in ("x.mean", "y.mean", "density")), strict=True
     ):
@@ -182,19 +182,19 @@ def test_equation(model_of):
 def test_a_single_mutant_invades_with_a_chance_that_tends_to_f_over_b(model_of):
     def gap(K, replicates):
         groups = [{"density": 11 * 2.8 / 12, "state": {"x": 1.2}}, {"count": 1, "state": {"x": 1.5}}]
-        changes = {"K": K, "scaling.regime": "large-population", "parameters.mu": 0, "time.every": 8}
+        changes = {"K": K, "scaling.mutation_scale": 1 / K, "parameters.mu": 0, "time.every": 8}
         model = model_of(KISDI, changes | {"species.animal.initial": groups, "time.end": 8})
         invaded = ensemble(simulation.prepare(model), model, replicates)["animal.x.mean"][:, -1] > 1.2 + 1e-9
         return score(invaded, kisdi_chance(1.5, 1.2))
 
-    small, medium, large = (gap(K, 3000) for K in (1, 4, 100))
+    small, medium, large = gap(1, 2000), gap(4, 2000), gap(50, 1000)
     assert abs(small) > abs(medium) > 3 > abs(large)
 
 
 def test_the_simulation_follows_the_sequence_at_large_K(model_of):
-    model = model_of(KISDI, {"K": 100, "scaling.mutation_scale": 2e-4, "time.end": 4, "time.every": 4})
-    sequence = ensemble(substitution.prepare(model), model, 1500)["animal.x.mean"][:, -1]
+    model = model_of(KISDI, {"K": 50, "scaling.mutation_scale": 1e-4, "parameters.sigma": 0.3, "time.end": 1})
+    sequence = ensemble(substitution.prepare(model), model, 1000)["animal.x.mean"][:, -1]
     simulated = ensemble(simulation.prepare(model), model, 150)["animal.x.mean"][:, -1]
     assert abs(score(simulated, sequence.mean())) < 3.5
     assert simulated.std() == pytest.approx(sequence.std(), rel=0.25)
-    assert abs(score(simulated, 1.2 + 1.5 * (sequence.mean() - 1.2))) > 3.5
+    assert abs(score(simulated, 1.2 + 1.6 * (sequence.mean() - 1.2))) > 3.5

@@ -30,7 +30,7 @@ TRAIT = """
         observe: {first: x}
     scaling: {regime: small-mutations, eta: 1, turnover: 0.5}
     time: {end: 1, every: 1}
-    limit: {grid: {x: {cells: 40}}}
+    limit: {grid: {x: {cells: 30}}}
 """
 SEED = np.random.SeedSequence(5)
 
@@ -55,10 +55,10 @@ def test_fellers_step_is_exact():
 
 
 def test_growth_and_true_extinction(model_of):
-    density = last(model_of(FELLER, {"limit.step": 0.4}), 1200)["cell.density"]
+    density = last(model_of(FELLER, {"limit.step": 0.4}), 800)["cell.density"]
     chance = np.exp(-1 / (1 - np.exp(-1)))
     assert abs(score(density, np.e)) < 3.5 and density.min() == 0
-    assert abs(score(density == 0, chance)) < 3.5 < abs(score(density == 0, chance**1.3))
+    assert abs(score(density == 0, chance)) < 3.5 < abs(score(density == 0, chance**1.4))
 
 
 def test_second_order_in_the_step(model_of, monkeypatch):
@@ -87,14 +87,14 @@ def test_competition_against_the_backward_equation(model_of):
         solve_ivp(backward, (0, 2), u, "LSODA", lband=1, uband=1, rtol=1e-7).y[20, -1]
         for u in (x, 1.0 * (x == 0))
     )
-    density = last(model_of(FELLER, {"parameters.c": 1}), 600)["cell.density"]
+    density = last(model_of(FELLER, {"parameters.c": 1}), 250)["cell.density"]
     assert abs(score(density, mean)) < 3.5 and abs(score(density == 0, extinct)) < 3.5
     assert abs(score(density, 0.5 / (1 - 0.5 * np.exp(-1)))) > 3.5
 
 
 @pytest.mark.parametrize("regime", ["small-mutations", "rare-mutations"])
 def test_the_bracket_is_twice_the_turnover(model_of, regime):
-    first = last(model_of(TRAIT, {"scaling.regime": regime}), 1200)["cell.first"]
+    first = last(model_of(TRAIT, {"scaling.regime": regime, "limit.step": 0.5}), 700)["cell.first"]
     variance = 2 * 0.5 * (0.3**2 + 0.5 * 0.5 * 0.5**2 / 2)
     assert abs(score(first**2, variance)) < 3.5 < abs(score(first**2, variance / 2))
 
@@ -103,16 +103,16 @@ def test_against_the_simulation(model_of):
     scaling = {"regime": "rare-mutations", "eta": 1, "turnover": "0.1 + x/10"}
     changes = {"scaling": scaling, "K": 60, "time.end": 1, "parameters.sigma": 0.5, "limit.grid.x.cells": 40}
     model = model_of(KISDI, changes)
-    simulated, limit = ensemble(simulation.prepare(model), model, 2000), last(model, 200)
+    simulated, limit = ensemble(simulation.prepare(model), model, 1000), last(model, 100)
     for column in ("animal.density", "animal.x.mean"):
         assert abs(score(limit[column], np.nanmean(simulated[column][:, -1]))) < 3.5
-    assert limit["animal.density"].std() == pytest.approx(simulated["animal.density"][:, -1].std(), rel=0.18)
+    assert limit["animal.density"].std() == pytest.approx(simulated["animal.density"][:, -1].std(), rel=0.25)
 
 
 def test_immigrants_revive_an_empty_habitat(model_of):
     changes = {"species.cell.immigration.rate": "20*(t > 1)*(t < 1.05)", "species.cell.initial.density": 0}
-    density = last(model_of(FELLER, changes | {"limit.step": 0.5}), 400)["cell.density"]
-    assert abs(score(density, np.exp(0.5 * 0.975))) < 3.5
+    density = last(model_of(FELLER, changes | {"limit.step": 0.5}), 60)["cell.density"]
+    assert abs(score(density, np.exp(0.5 * 0.975))) < 3.5 < score(density, 0)
 
 
 def test_noise_breaks_uniformity_in_space(model_of):

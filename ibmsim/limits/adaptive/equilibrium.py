@@ -29,7 +29,7 @@ def newton(community: Community, mass: Floats, iterations: int = 25) -> Floats |
         if not size < np.inf:
             return None
         mass = mass * (1 + step * min(1, 0.9 / max(-step.min(), 1e-300)))
-        if size < 1e-8:
+        if size < 1e-7:
             # A singular system also yields a short step, without being solved.
             return mass if np.abs(growth).max() <= 1e-6 * np.abs(slopes * mass).max() else None
     return None if community.size else mass
@@ -41,7 +41,7 @@ def solve(matrix: Floats, vector: Floats) -> Floats:
         return vector / matrix[0] if vector[0] else vector
     if not (np.isfinite(matrix).all() and np.isfinite(vector).all()):
         return np.full(len(vector), np.nan)
-    return np.linalg.lstsq(matrix, vector, rcond=1e-13)[0]
+    return np.asarray(np.linalg.lstsq(matrix, vector, rcond=1e-13)[0], np.float64)
 
 
 def is_stable(community: Community, mass: Floats) -> bool:

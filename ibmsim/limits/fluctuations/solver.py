@@ -79,7 +79,8 @@ def _refined(
         return tight, _change(loose, tight), _nodes(best)
     axes = max(sum(key in best.gridded for key in best.keys_of(i)) for i in range(len(model.species)))
     ratio = (2, 1.4, 1.22)[min(axes, 3) - 1]
-    layout, results = _coarsened(best, _FIRST[min(axes, 3) - 1] ** (1 / axes)), []
+    layout = _coarsened(best, _FIRST[min(axes, 3) - 1] ** (1 / axes))
+    results: list[Floats] = []
     ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL[min(axes, 3) - 1]
     while True:
         if _nodes(layout) > _MOST:

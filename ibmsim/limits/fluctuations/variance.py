@@ -93,7 +93,7 @@ class _Sweep:
         gram = (self.tests.T * self.weights) @ self.tests
         sizes = np.sqrt(np.abs(((gram @ self.shares) * self.shares).sum(axis=0)))
         sizes = np.maximum(sizes, 1e-3)
-        spanned = self.tests @ np.linalg.qr((self.shares / sizes).T, mode="r").T
+        spanned = self.tests @ np.linalg.qr((self.shares / sizes).T).R.T
         rows = np.linalg.norm(spanned, axis=1, keepdims=True) + 1e-300
         basis, values, _ = np.linalg.svd(spanned / rows, full_matrices=False)
         kept = values > 1e-9 * values[0]

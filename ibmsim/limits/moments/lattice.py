@@ -25,8 +25,8 @@ _SHELLS = 384  # distances at which a kernel is tabulated
 class Lattice:
     """Cell 0 is centred on displacement 0. `window` may be shorter than the torus."""
 
-    def __init__(self, model: PopulationModel, window: Sequence[float], shape: Sequence[int]) -> None:
-        self.model, self.window, self.shape = model, np.array(window), tuple(shape)
+    def __init__(self, model: PopulationModel, window: Floats, shape: Sequence[int]) -> None:
+        self.model, self.window, self.shape = model, np.asarray(window), tuple(shape)
         self.spacing = self.window / self.shape
         self.cell = float(self.spacing.prod())
         self.axes = [

@@ -17,7 +17,7 @@ from ibmsim.limits.moments.lattice import Lattice, radial, step_arguments
 from ibmsim.limits.moments.stepping import Stepper
 from ibmsim.limits.moments.system import Pairs, System
 from ibmsim.limits.solution import Progress, Solution
-from ibmsim.model.population import PopulationModel
+from ibmsim.model.population import Interaction, PopulationModel
 from ibmsim.process import Arrays
 
 TARGET = 2e-3  # relative error at which refining stops
@@ -51,6 +51,8 @@ def solve(model: PopulationModel, progress: Progress | None = None) -> Solution:
     warnings = []
     if error > 0.005:
         warnings.append(f"The lattice leaves an error of about {error:.1%}; raise `limit.grid.AXIS.cells`.")
+    if finest.lattice.spacing.max() > _scales(model)[0]:
+        warnings.append("The cells are wider than a kernel or a step, so the error may exceed its estimate.")
     if finest.spill > 10 * _DECORRELATED:
         warnings.append("Pairs stay correlated over longer distances than the lattice holds.")
     if finest.negative is not None:
@@ -77,7 +79,7 @@ def _refine(model: PopulationModel, progress: Progress) -> list[_Run]:
         # The coarsest lattice finds how far correlations reach.
         counts = window / finest
         counts /= max(1, 2.2 * (np.maximum(counts, 8).prod() / budget) ** (1 / len(counts)))
-        first = _integrate(model, window, _even(counts), lambda share: progress(share / 10))
+        first = _integrate(model, window, _even(counts), _part(progress, 0, 0.1))
         crowded = np.prod(first.lattice.shape) * 2.5 ** len(window) > budget
         if first.spill <= _DECORRELATED or first.failure or (crowded and first.spill < 10 * _DECORRELATED):
             break
@@ -92,14 +94,14 @@ def _refine(model: PopulationModel, progress: Progress) -> list[_Run]:
                 f"the pair densities would need over {_MOST:,} cells", "Lower `limit.grid.AXIS.cells`."
             )
         half = np.maximum(np.ceil(np.array(wanted) / 2), 1).astype(int)
-        return [_integrate(model, window, k * half, lambda s, k=k: progress((k + s) / 3)) for k in (1, 2)]  # type: ignore[misc]
+        return [_integrate(model, window, k * half, _part(progress, k / 3, 1 / 3)) for k in (1, 2)]
     runs = [first]
     for level, factor in enumerate((1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32)):
         shape = (factor * coarsest).astype(int)
         if len(runs) >= 3 and (shape.prod() > budget or runs[-1].failure or _extrapolate(runs)[1] < TARGET):
             break
         left = 0.9 * 0.6**level
-        runs.append(_integrate(model, window, shape, lambda s, left=left: progress(1 - left * (1 - 0.4 * s))))  # type: ignore[misc]
+        runs.append(_integrate(model, window, shape, _part(progress, 1 - left, 0.4 * left)))
     return runs
 
 
@@ -113,17 +115,11 @@ def _even(counts: Floats) -> list[int]:
 def _scales(model: PopulationModel) -> tuple[float, float]:
     """The shortest length that the lattice must resolve, and the longest that it must hold."""
     lengths = [axis.length for axis in model.space]
-    kernels, steps = [], []
+    kernels: list[float] = []
+    steps: list[float] = []
     for species in model.species:
         for interaction in species.interactions:
-            kernel = radial(model, interaction)
-            mass, moment = (
-                homogeneous.integral(
-                    lambda r, w=kernel, p=power: np.abs(w(r)) * r**p, interaction.within, lengths
-                )  # type: ignore[misc]
-                for power in (0, 2)
-            )
-            kernels += [math.sqrt(moment / mass / len(lengths))] if mass > 0 else []
+            kernels += filter(None, [_width(model, interaction)])
         for birth in species.births:
             along = [
                 *birth.offspring.values(),
@@ -138,6 +134,18 @@ def _scales(model: PopulationModel) -> tuple[float, float]:
     widths = [*kernels, *steps, max(lengths) / 8]
     # Dispersal that is much shorter than every kernel only heaps pairs at distance 0.
     return max(min(widths), min(kernels, default=0) / 3), 6 * max(kernels + steps, default=math.inf)
+
+
+def _width(model: PopulationModel, interaction: Interaction) -> float:
+    """The root mean square of a kernel's reach along an axis."""
+    kernel, lengths = radial(model, interaction), [axis.length for axis in model.space]
+    mass = homogeneous.integral(lambda r: np.abs(kernel(r)), interaction.within, lengths)
+    moment = homogeneous.integral(lambda r: np.abs(kernel(r)) * r**2, interaction.within, lengths)
+    return math.sqrt(moment / mass / len(lengths)) if mass > 0 else 0.0
+
+
+def _part(progress: Progress, start: float, length: float) -> Progress:
+    return lambda share: progress(start + length * share)
 
 
 def _integrate(model: PopulationModel, window: Floats, shape: Sequence[int], progress: Progress) -> _Run:

@@ -83,9 +83,9 @@ def choose_step(system: System, turnover: Floats) -> float:
     if model.limit.step:
         return model.limit.step
     with contextlib.suppress(RunError, StalledError):
-        for step in _steps(system, _TOLERANCE):
-            states.append((step.end, step.stage.state))
-            if step.stage.state.max() > 1e100:
+        for taken in _steps(system, _TOLERANCE):
+            states.append((taken.end, taken.stage.state))
+            if taken.stage.state.max() > 1e100:
                 break
     states = states[:: 1 + len(states) // 50]
     step = model.end / 20
