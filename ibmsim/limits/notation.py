@@ -9,6 +9,7 @@ from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, names, subs
 from ibmsim.formula.written import Law
 from ibmsim.limits.density.kernels import OTHER
 from ibmsim.limits.density.rules import Jump
+from ibmsim.limits.typeset import Notation
 from ibmsim.model.population import Birth, Interaction, PopulationModel, Species, Variable
 
 _WIDTH = 90  # a longer equation in text gets a line for each term
@@ -25,6 +26,8 @@ class Writer:
 
     def __init__(self, model: PopulationModel, latex: bool, local: bool = False) -> None:
         self.model, self.latex, self.local = model, latex, local
+        notation = Notation(latex)
+        self._pick, self._words = notation.either, notation.words
         taken = set(model.parameters)
         for species in model.species:
             taken |= {*species.variable_names, *(interaction.name for interaction in species.interactions)}
@@ -35,14 +38,8 @@ class Writer:
         self._definitions: list[str] = []
         self._laws = 0
 
-    def _pick(self, text: str, latex: str) -> str:
-        return latex if self.latex else text
-
     def _product(self, *factors: str) -> str:
         return self._pick(" ", r"\,").join(factor for factor in factors if factor)
-
-    def _words(self, text: str) -> str:
-        return self._pick(text, rf"\text{{{text}}}")
 
     def formula(self, expr: Expr) -> str:
         if self.latex:
@@ -110,7 +107,7 @@ class Writer:
             f"{d}{density}/{d}t", rf"\partial_t {density}" if species.variables else rf"\dot{{{density}}}"
         )
         first, *rest = terms or ["+ 0"]
-        head = f"{left} = {first.removeprefix('+ ')}"
+        head = f"{left} = {first.removeprefix('+ ')}".replace("= - ", "= -", 1)
         if self.latex or len(" ".join([head, *rest])) <= _WIDTH:
             lines = [" ".join([head, *rest])]
         else:
@@ -132,10 +129,11 @@ class Writer:
                         growth = growth + rate
                     else:
                         gains.append(self._gain(origin, birth, rate, drawn))
-        for loss in (species.death, *(birth.rate for birth in species.births if isinstance(birth, Jump))):
-            growth = growth - loss.expr if loss else growth
+        for leaving in (species.death, *(birth.rate for birth in species.births if isinstance(birth, Jump))):
+            growth = growth - leaving.expr if leaving else growth
         if (growth := simplify(growth)) != ZERO:
-            yield "+ " + self._product(self._factor(growth), density)
+            loss = growth.args[0] if isinstance(growth, Call) and growth.op == "neg" else None
+            yield ("- " if loss else "+ ") + self._product(self._factor(loss or growth), density)
         yield from (f"+ {gain}" for gain in gains)
         for name, motion in species.dynamics.items():
             if motion.drift:
@@ -168,7 +166,9 @@ class Writer:
             {name: seen(law) for name, law in drawn.items()},
             birth.dispersal and seen(birth.dispersal),
         )
-        kernel = self._define(child, laws, dispersal, over) if moved else ""
+        read = {name for law in (*laws.values(), dispersal) if law for name in law.names}
+        read |= {OTHER + axis.name for axis in self.model.space if dispersal}
+        kernel = self._define(child, laws, dispersal, [n for n in over if OTHER + n in read]) if moved else ""
         factors = self._factor(substitute(rate, primes)), kernel, self.density(origin, over)
         return self._integral([self._name(name, True) for name in over], *factors)
 
@@ -191,9 +191,9 @@ class Writer:
         if given:
             arguments += self._pick(" | ", r" \mid ") + ", ".join(self._name(name, True) for name in given)
         symbol = self._name(self._law + str(self._laws))
-        self._definitions.append(
-            symbol + self._words(" is the density of ") + self._pick("; ", r";\ ").join(parts)
-        )
+        meaning = symbol + self._words(" is the law of ")
+        apart = "\n" + " " * (2 + len(meaning))
+        self._definitions += (meaning + self._pick(apart, r";\ ").join(parts)).split("\n" + " " * 2)
         return f"{symbol}({arguments})"
 
     def _written(self, law: Law) -> str:
@@ -208,7 +208,8 @@ class Writer:
         ends = [
             f"{end:.6g}".replace("inf", self._pick("∞", r"\infty")) for end in (variable.low, variable.high)
         ]
-        return f"[{ends[0]}, {ends[1]}]"
+        left, right = "(" if math.isinf(variable.low) else "[", ")" if math.isinf(variable.high) else "]"
+        return f"{left}{ends[0]}, {ends[1]}{right}"
 
     def _draw(self, variable: Variable, law: Law) -> str:
         sign = " = " if law.name == "fixed" else self._pick(" ~ ", r" \sim ")

@@ -204,4 +204,13 @@ def match_moments(mass: Floats, first: Floats, second: Floats, periodic: bool) -
     down, up = down + lacking, up + lacking
     if not periodic:
         down[..., 0] = up[..., -1] = 0
-    return np.maximum(mass - down - up + np.roll(up, 1, axis=-1) + np.roll(down, -1, axis=-1), 0)
+    shares = np.maximum(mass - down - up + np.roll(up, 1, axis=-1) + np.roll(down, -1, axis=-1), 0)
+    # A law about as wide as a cell now has too much variance: its peak takes some back from both sides.
+    peak, count = shares.argmax(axis=-1)[..., None], shares.shape[-1]
+    nodes = peak + np.array([-1, 0, 1])
+    around = np.take_along_axis(shares, nodes % count, -1)
+    narrow = (around[..., 1:2] > 0.3 * shares.sum(axis=-1, keepdims=True)) & (count > 2)
+    narrow &= periodic | ((peak > 0) & (peak < count - 1))
+    taken = np.minimum(lacking.sum(axis=-1, keepdims=True), around.min(axis=-1, keepdims=True) / 2)
+    np.put_along_axis(shares, nodes % count, around + narrow * taken * np.array([-1, 2, -1]), -1)
+    return shares

@@ -38,15 +38,17 @@ def sample(expr: Expr, axes: Mapping[str, Axis], over: Collection[str] | None = 
     cut = [name for name in read if axes[name].cells > 1 and (over is None or name in over)]
     if not cut or isinstance(expr, Name):
         return middle
-    in_all, per_cell = (1e6, 256) if jumps(expr) else (2e5, 32)
-    count = 2 * max(1, int(min((in_all / middle.size) ** (1 / len(cut)), per_cell) / 2))
+    count = 2 * max(1, int(min((2e5 / middle.size) ** (1 / len(cut)), 128 if jumps(expr) else 32) / 2))
     points = {name: values[..., None] for name, values in nodes.items()}
     for name, index in zip(cut, np.indices([count] * len(cut)).reshape(len(cut), -1), strict=True):
         points[name] = axes[name].samples(count)[:, index].reshape(*nodes[name].shape, -1)
+        half = axes[name].widths.reshape(*nodes[name].shape, 1) / count / 2
+        points |= {f"#{name}-": points[name] - half, f"#{name}+": points[name] + half}
     with np.errstate(all="ignore"):
-        mean = evaluate(expr, points).mean(axis=-1)
         if jumps(expr):
+            mean = evaluate(_softened(expr, frozenset(axes), frozenset(cut), True), points).mean(axis=-1)
             return np.where(np.isfinite(mean), mean, middle)
+        mean = evaluate(expr, points).mean(axis=-1)
         close = np.abs(mean - middle) <= 0.1 * np.max(np.abs(mean), where=np.isfinite(mean), initial=0)
     return np.where(close | ~np.isfinite(mean), middle, mean)
 
@@ -68,6 +70,7 @@ class Coefficient:
             return Call(node.op, tuple(map(reduce, node.args))) if isinstance(node, Call) else node
 
         self._expr = reduce(expr)
+        self.unaveraged: Coefficient | None = None  # the values at the nodes, if these may differ
         self.constant = names(self._expr) <= set(self.tables)
 
     @classmethod
@@ -77,6 +80,8 @@ class Coefficient:
             return cls(expr, axes, lambda part: evaluate(part, coordinates(axes)))
         varying = frozenset(name for name, axis in axes.items() if axis.cells > 1)
         coefficient = cls(_softened(expr, frozenset(axes), varying), axes, lambda part: sample(part, axes))
+        if jumps(expr):
+            coefficient.unaveraged = cls.on_grid(expr, axes, as_written=True)
         for i, (name, axis) in enumerate(axes.items()):
             for side, edges in (("-", axis.edges[:-1]), ("+", axis.edges[1:])):
                 ends = np.r_[edges[: axis.cells], axis.atoms]
@@ -87,18 +92,28 @@ class Coefficient:
     def at_points(cls, expr: Expr, still: Mapping[str, Floats], variables: Collection[str]) -> "Coefficient":
         """`still` holds those of the `variables` that never change."""
         softened = _softened(expr, frozenset(variables), frozenset())
-        return cls(softened, still, lambda part: evaluate(part, still))
+        coefficient = cls(softened, still, lambda part: evaluate(part, still))
+        if softened != expr:
+            coefficient.unaveraged = cls(expr, still, lambda part: evaluate(part, still))
+        return coefficient
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> Floats:
         return evaluate(self._expr, {**values, **self.tables})
 
 
-def _softened(expr: Expr, static: frozenset[str], varying: frozenset[str]) -> Expr:
-    """Tests on the state give the share of each cell where they hold, and logic follows suit."""
+def _softened(expr: Expr, static: frozenset[str], varying: frozenset[str], whole: bool = False) -> Expr:
+    """Tests on the state give the share of each cell where they hold, and logic follows suit.
+
+    Parts that read only `static` names are left to `sample`, unless the `whole` formula is asked for.
+    """
     felt = names(expr) - static - {"t"}
-    if not isinstance(expr, Call) or names(expr) <= static or not (felt or names(expr) & varying):
+    if (
+        not isinstance(expr, Call)
+        or (names(expr) <= static and not whole)
+        or not (felt or names(expr) & varying)
+    ):
         return expr
-    args = [_softened(argument, static, varying) for argument in expr.args]
+    args = [_softened(argument, static, varying, whole) for argument in expr.args]
     if expr.op in ("<", "<=", ">", ">=") and not any(map(jumps, expr.args)):
         excess = expr.args[0] - expr.args[1] if ">" in expr.op else expr.args[1] - expr.args[0]
         # A population held at a threshold of its own density would otherwise switch without end.

@@ -1,5 +1,6 @@
 """Point masses that a grid would smear. They follow their drift, and meet the grid by interpolation."""
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -8,7 +9,9 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.limits.density.axis import Axis, Ints
 from ibmsim.limits.density.kernels import OTHER, distance
-from ibmsim.model.population import Interaction, Variable
+from ibmsim.limits.density.landmarks import landmarks
+from ibmsim.limits.density.structure import rate_formulas
+from ibmsim.model.population import Interaction, Species, Variable
 
 States = Mapping[str, Floats]
 
@@ -23,8 +26,8 @@ class Placement:
             left, right, weight = axis.locate(states[name])
             base = self._nodes * axis.size
             if weight.any():
-                self._nodes = np.r_[base + left, base + right]
-                self._weights = np.r_[self._weights * (1 - weight), self._weights * weight]
+                self._nodes = np.concatenate([base + left, base + right])
+                self._weights = np.concatenate([self._weights * (1 - weight), self._weights * weight])
             else:
                 self._nodes = base + left
 
@@ -33,6 +36,8 @@ class Placement:
         return np.asarray(spread, np.float64).reshape(self._shape)
 
     def interpolate(self, field: Floats) -> Floats:
+        if field.size == 1:
+            return np.full(self._nodes.shape[1], field.item())
         around = np.broadcast_to(field, self._shape)[np.unravel_index(self._nodes, self._shape)]
         return (around * self._weights).sum(axis=0)
 
@@ -96,3 +101,26 @@ class Pairs:
             near = at["distance"] <= self._interaction.within
             self._weights = np.where(near, evaluate(self._interaction.kernel.expr, at), 0)
         return np.asarray(np.bincount(rows, self._weights * mass[columns], count), np.float64)
+
+
+class Marks:
+    """The values of a variable at which rates change abruptly, so that no cohort steps over them."""
+
+    def __init__(self, species: Species, axes: Mapping[str, Axis], name: str) -> None:
+        windows = {other: (axis.edges[0], axis.edges[-1]) for other, axis in axes.items()}
+        found = landmarks(rate_formulas(species), name, *windows[name], windows)
+        self._marks = np.array([-math.inf, *itertools.islice(found, 1000), math.inf])
+        self._hair = 1e-9 * axes[name].length
+        self._crossings = 0
+
+    def pace(self, x: Floats, speed: Floats) -> float:
+        """One over the step that ends a hair short of a mark, or that then crosses it."""
+        after = np.searchsorted(self._marks, x)
+        gap = np.where(speed > 0, self._marks[after] - x, x - self._marks[after - 1])
+        close = (gap < 3 * self._hair) & (speed != 0)
+        self._crossings = self._crossings + 1 if close.any() else 0
+        if self._crossings > 20:
+            # The drift points at this mark from both sides, and would hold every step to a hair.
+            held = np.abs(self._marks[:, None] - x[close]).min(axis=1) < 3 * self._hair
+            self._marks, self._crossings = self._marks[~held], 0
+        return float((np.abs(speed) / np.maximum(gap - self._hair, 2 * self._hair)).max())

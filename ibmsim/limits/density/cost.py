@@ -13,7 +13,7 @@ from ibmsim.limits.density import structure
 from ibmsim.limits.density.interactions import SHELLS
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
-from ibmsim.model.population import Birth, Interaction
+from ibmsim.model.population import Birth, Census, Interaction
 
 
 @dataclass
@@ -36,8 +36,10 @@ def cost(layout: Layout) -> Cost:
         total.memory += 8 * nodes * (40 + 20 * mobile + 3 * len(model.snapshot_times))
         total.setup += nodes * 10 * len(model.times)
         total.evaluation += 1e5 * (1 + mobile) + nodes * (
-            10 + 20 * mobile + sum(len(list(walk(e))) for e in changing) / 2
+            15 + 30 * mobile + sum(len(list(walk(e))) for e in changing) / 2
         )
+        counted = sum(len(entry.states) for entry in species.initial if isinstance(entry, Census))
+        total.evaluation += (2e3 if mobile else 100) * counted
         for interaction in species.interactions:
             if interaction.name in felt:
                 _add_interaction(total, layout, sizes, interaction)
@@ -76,7 +78,7 @@ def _add_interaction(total: Cost, layout: Layout, target: dict[str, int], intera
             if positions > 1 and not layout.local:
                 total.memory += 8 * positions * (12 * rank**2 + 3 * SHELLS)
                 total.setup += 1e8 + 100 * positions * rank**2
-                total.evaluation += 5e4 + positions * (40 * lines + rank**2)
+                total.evaluation += 5e4 + positions * (60 * lines + 2 * rank**2)
 
 
 def _add_birth(total: Cost, layout: Layout, parent: dict[str, int], birth: Birth) -> None:
@@ -91,9 +93,9 @@ def _add_birth(total: Cost, layout: Layout, parent: dict[str, int], birth: Birth
             total.evaluation += 3e5 + 300 * rows * child[name]
     space = [axis.name for axis in layout.model.space]
     if birth.dispersal and (positions := _entries(space, child)) > 1:
-        laws = 16 if birth.dispersal.names else 1
+        laws = 40 if birth.dispersal.names else 1
         lines = _entries(set(child) - set(birth.offspring), child) / positions
-        total.memory += 400 * positions * laws
+        total.memory += laws * positions * (400 + 16 * min(positions, 1024) * (len(space) == 1))
         total.setup += 2e4 * positions * laws
         total.evaluation += laws * (5e4 + 3 * nodes) + 100 * positions * max(lines, laws)
 

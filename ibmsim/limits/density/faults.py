@@ -69,15 +69,19 @@ class Checked:
 
     def __call__(self, values: Mapping[str, ArrayLike], faults: list[Fault]) -> Floats:
         if self._last is None or not self.constant:
-            self._last = self._held(self._coefficient(values))
+            self._last = self._held(values)
         if self._last[1]:
             faults.append(self._last[1])
         return self._last[0]
 
-    def _held(self, raw: Floats) -> tuple[Floats, Fault | None]:
+    def _held(self, values: Mapping[str, ArrayLike]) -> tuple[Floats, Fault | None]:
+        raw = self._coefficient(values)
         low, high, _ = _DOMAINS[self._kind]
         if raw.min() >= low and raw.max() <= high:
             return raw, None
+        if self._coefficient.unaveraged:
+            # A test that holds in part of a cell lets in a value, such as x - 1, from where it does not.
+            raw = np.where((raw >= low) & (raw <= high), raw, self._coefficient.unaveraged(values))
         finite = np.isfinite(raw)
         held = np.where(finite, np.clip(raw, low, high), 0)
         rounding = 1e-11 * max(1, np.abs(held).max())

@@ -185,7 +185,7 @@ class _Coupled:
 
 
 def _basis(table: Floats, dimension: int) -> Floats:
-    """Orthonormal columns that span the table along a dimension, to 1e-4."""
+    """Orthonormal columns that span the table along a dimension, to 3e-4."""
     lines = np.moveaxis(table, dimension, 0).reshape(table.shape[dimension], -1)
     squares, vectors = np.linalg.eigh(lines @ lines.T)
-    return vectors[:, squares >= 1e-8 * squares[-1]]
+    return vectors[:, squares >= 1e-7 * squares[-1]]

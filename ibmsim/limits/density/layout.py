@@ -76,7 +76,9 @@ class Layout:
         if self.variables[key].boundary == "periodic" and key[0] == SPACE:
             from scipy.fft import next_fast_len
 
-            counts = np.array([n for n in range(count, count + 2 + count // 8) if next_fast_len(n) == n] or [count])
+            counts = np.array(
+                [n for n in range(count, count + 2 + count // 8) if next_fast_len(n) == n] or [count]
+            )
         else:
             counts = np.arange(count, count + 2 + count // 8)
         if self.flows(key) or not points:
@@ -121,7 +123,12 @@ class Layout:
         for key, variable in self.variables.items():
             (low, high), atoms = self.windows[key], self.values[key].atoms
             on_ends = self.flows(key) and variable.boundary != "periodic"
-            axis = Axis.even(variable, low, high, 1 if key in self.uniform else self.cells[key], on_ends)
+            cells = 1 if key in self.uniform else self.cells[key]
+            if not self.values[key].continuous:
+                # These cells only serve snapshots.
+                crowded = len(self.keys_of(key[0])) > 2 and not self.settings(key).cells
+                cells = min(cells, max(2 * len(atoms), 2) if crowded else 4096)
+            axis = Axis.even(variable, low, high, cells, on_ends)
             if self.values[key].continuous:
                 axes[key] = replace(axis, atoms=atoms)
             else:

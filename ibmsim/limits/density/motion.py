@@ -23,17 +23,9 @@ class Motion:
         shape = [axis.size, *[1] * (-dimension - 1)]
         step, widths = axis.step, axis.widths.reshape(shape)
         spread = noise**2 / 2 / step
-        central = np.clip(drift, -2 * spread, 2 * spread)
+        central = np.clip(drift, -2 * spread, 2 * spread) if spread.any() else np.zeros(())
         # Rates per unit of mass, with the axis last.
-        self.up, self.down, self._forward, self._backward = (
-            self._lines(rate / widths).copy()
-            for rate in (
-                spread + central / 2,
-                spread - central / 2,
-                np.maximum(drift - central, 0),
-                np.maximum(central - drift, 0),
-            )
-        )
+        self.up, self.down = (self._lines((spread + side * central) / widths) for side in (0.5, -0.5))
         self.leaving = self.up + self.down
         if not axis.periodic:
             for side, outward in ((0, self.down), (-1, self.up)):
@@ -42,10 +34,14 @@ class Motion:
                 self.leaving[..., side] += absorbed - outward[..., side]
                 outward[..., side] = 0
         self.stiffness = float(self.leaving.max())
-        self._carried = [
-            (rate, sign) for rate, sign in ((self._forward, 1), (self._backward, -1)) if rate.any()
-        ]
-        self.crossing_rate = float(np.abs(drift - central).max()) / step
+        excess = drift - central
+        speeds = {1: float(excess.max()), -1: -float(excess.min())}
+        self.crossing_rate = max(speeds.values()) / step
+        self._carried = {
+            sign: self._lines(np.maximum(sign * excess, 0) / widths)
+            for sign, speed in speeds.items()
+            if speed > 1e-12 * self.crossing_rate * step
+        }
 
     def _lines(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.swapaxes(values, self._dimension, -1)
@@ -60,7 +56,7 @@ class Motion:
             if self.axis.periodic:
                 change[..., 0] += up[..., -1]
                 change[..., -1] += down[..., 0]
-        for rate, sign in self._carried:
+        for sign, rate in self._carried.items():
             self._carry(
                 (rate * mass)[..., ::sign], change[..., ::sign], self.axis.absorbs(-1 if sign > 0 else 0)
             )
@@ -102,11 +98,8 @@ class Motion:
         from scipy.sparse import coo_array, diags_array
 
         index = self._lines(np.arange(int(np.prod(shape))).reshape(shape))
-        up, down, leaving = (
-            self.up + self._forward,
-            self.down + self._backward,
-            self.leaving + self._forward + self._backward,
-        )
+        forward, backward = (self._carried.get(sign, 0) for sign in (1, -1))
+        up, down, leaving = self.up + forward, self.down + backward, self.leaving + forward + backward
         if not self.axis.periodic:
             for side, outward in ((0, down), (-1, up)):
                 leaving[..., side] -= 0 if self.axis.absorbs(side) else outward[..., side]

@@ -156,7 +156,7 @@ class _Dispersal:
         self.arguments, self._space = arguments, space
         self._known: dict[tuple[float, ...], _Move] = {}
         self._moves: list[tuple[Floats, _Move]] | None = None
-        self._levels = max(8, min(max(axis.size for axis in space) // 2, 64 // len(space)))
+        self._levels = max(8, min(max(axis.size for axis in space) // 2, 32))
 
     def moves(self, values: Values) -> list[tuple[Floats, _Move]]:
         """The share of each parent's births that makes each move."""
@@ -191,13 +191,13 @@ class _Dispersal:
 
     def _shares(self, arg: Floats, fixed: bool, valid: Mask) -> list[tuple[float, Floats]]:
         distinct = np.unique(arg[valid])
-        if fixed and len(distinct) <= self._levels:
+        if fixed and len(distinct) <= 2 * self._levels:
             return [(float(level), 1.0 * (arg == level)) for level in distinct]
         # Levels on a fixed ladder, so that those of a changing law are built once.
         ratio = 2 ** (4 / self._levels)
         size = np.abs(distinct)
         top = math.ceil(math.log(max(size.max(), 1e-200), ratio))
-        rungs = ratio ** np.arange(top - 3 * self._levels, top + 1.0)
+        rungs = ratio ** np.arange(top - 2 * self._levels, top + 1.0)
         ladder = np.r_[-rungs[::-1], rungs] if distinct[0] < 0 else rungs
         first, last = np.searchsorted(ladder, distinct[[0, -1]])
         ladder = ladder[max(first - 1, 0) : last + 1]

@@ -111,10 +111,10 @@ class Population:
         return state[..., self.grid].reshape(state.shape[:-1] + self.shape)
 
     def parts(self, t: float, state: Floats) -> list[Part]:
-        """The grid, then the cohorts if there are any. Interactions and rates are left to fill."""
+        """The grid, then the cohorts if any are left. Interactions and rates are left to fill."""
         now = {"t": np.array(t)}
         grid = Part(self.on_grid(state), now | self.nodes)
-        if not self.count:
+        if not self.count or not state[self.cohorts].any():
             return [grid]
         mass, states = state[self.cohorts], dict(self.origin)
         for name, stretch in self.positions.items():

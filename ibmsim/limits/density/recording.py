@@ -17,8 +17,8 @@ from ibmsim.process import Arrays
 Points = tuple[Floats, Mapping[str, Floats]]  # masses, and the variables at them
 
 
-def row(system: System, t: float, state: Floats) -> Floats:
-    """The model's columns."""
+def row(system: System, t: float, state: Floats, gross: bool = False) -> Floats:
+    """The model's columns. With `gross`, observables add up the size of their formula, whatever its sign."""
     species, state = system.model.species, state.copy()
     for one in system.populations:
         for name, stretch in one.positions.items():
@@ -28,9 +28,10 @@ def row(system: System, t: float, state: Floats) -> Floats:
     columns = []
     for one, own in zip(system.populations, parts, strict=True):
         columns += _summary(system, one, [(part.mass, part.values) for part in own])
-        rates = [rates for rates in (one.rates, one.cohort_rates) if rates]
+        rates = [rates for rates in (one.rates, one.cohort_rates) if rates][: len(own)]
         for formulas in zip(*(each.observe for each in rates), strict=True):
             pairs = [(part.mass, formula(part.values)) for part, formula in zip(own, formulas, strict=True)]
+            pairs = [(mass, np.abs(values) if gross else values) for mass, values in pairs]
             columns.append(_integral(pairs) / system.model.volume)
     return np.array(columns)
 

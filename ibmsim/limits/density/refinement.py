@@ -14,7 +14,7 @@ from ibmsim.limits.solution import Progress
 
 PROMISED = 0.005
 # (estimated error, work) pairs: refinement goes on while the error is above one and its work allows.
-_GOALS = ((0.0002, 7e8), (0.002, 5e9), (0.004, 3e10))
+_GOALS = ((0.0002, 7e8), (0.002, 3e9), (0.004, 1.2e10), (PROMISED, 2e10))
 _MEMORY = 2e9  # bytes that an automatic grid may take
 _TOLERANCE = 2e-4  # of a time step, at first
 _WIDENINGS = 30
@@ -26,13 +26,14 @@ class Direction:
 
     keys: list[Key]
     error: float = math.inf
+    slowdown: float = 1.0  # the factor by which the last refinement raised the number of steps
     changes: list[tuple[float, float]] = field(
         default_factory=list
     )  # each ratio of refinement, and its effect
 
     def update(self, ratio: float, change: float) -> None:
         """Richardson's estimate, with the order that the last two changes show, and first order before."""
-        order, floor = 1.0 if self.keys else 2.0, 0.0
+        order, floor = 1.0 if self.keys else 2.5, 0.0
         if self.changes and 0 < change < math.inf and 0 < self.changes[-1][1] < math.inf:
             earlier, effect = self.changes[-1]
             orders = np.linspace(0.5, 2 if self.keys else 3, 31)
@@ -47,7 +48,7 @@ def difference(first: Trial, second: Trial) -> float:
     """The largest relative difference between recorded values.
 
     A value near zero is measured against a natural scale: a density against a millionth of its peak so far,
-    a mean against the standard deviation, and the rest against a hundredth of their largest size.
+    a mean against the standard deviation, and an observable against the terms that cancel in it.
     """
     rows = min(len(first.rows), len(second.rows))
     if (first.failure is None) != (second.failure is None):
@@ -57,6 +58,8 @@ def difference(first: Trial, second: Trial) -> float:
     a, b = np.array(first.rows[:rows]), np.array(second.rows[:rows])
     size = np.nan_to_num(np.maximum(np.abs(a), np.abs(b)))
     scale, start = np.maximum(size, 0.01 * size.max(axis=0)), 0
+    if len(second.gross) >= rows:
+        scale = np.maximum(scale, 0.1 * np.nan_to_num(np.abs(second.gross[:rows])))
     with np.errstate(all="ignore"):
         for species in first.layout.model.species:
             means = start + 2 + 2 * np.arange(len(species.variables))
@@ -79,10 +82,10 @@ class Search:
         asked = layout.as_asked()
         require_memory(asked)
         coarse = asked.with_cells({key: min(count, layout.cells[key]) for key, count in asked.cells.items()})
-        self.best = self._solve(coarse, 1e-8 if is_ode(coarse) else _TOLERANCE)
+        self.best = self._solve(coarse, 1e-7 if is_ode(coarse) else _TOLERANCE)
         self._fit_windows()
         if is_ode(self.best.layout):
-            loose, self.best = self.best, self._solve(self.best.layout, 1e-10)
+            loose, self.best = self.best, self._solve(self.best.layout, 1e-9)
             self.directions.append(Direction([], difference(loose, self.best)))
             return
         groups: dict[str | None, list[Key]] = {}
@@ -144,7 +147,9 @@ class Search:
             direction = max((d for d in self.directions if d not in stuck), key=urgency.__getitem__)
             if not budget or urgency[direction] < error / 20 < math.inf:
                 return
-            if not self._improve(direction, math.inf if not direction.changes else budget):
+            if not self._improve(direction, budget):
+                if not direction.changes:
+                    self._look_back(direction)
                 stuck.append(direction)
 
     def _improve(self, direction: Direction, budget: float) -> bool:
@@ -159,15 +164,31 @@ class Search:
             )
             drifts = any(s.dynamics.get(key[1]) for s in layout.model.species for key in direction.keys)
             needs = cost(finer)
-            work = needs.work(self.best.evaluations * (ratio if drifts or not direction.keys else 1))
+            work = needs.work(
+                self.best.evaluations
+                * max(ratio if drifts or not direction.keys else 1, direction.slowdown ** math.log2(ratio))
+            )
             if self._spent + work <= budget and (needs.memory <= _MEMORY or not direction.keys):
                 trial = self._solve(finer, tolerance if direction.keys else tolerance / ratio**3, True)
                 if direction.keys:
                     ratio = min(finer.cells[key] / layout.cells[key] for key in direction.keys)
-                direction.update(ratio, difference(self.best, trial))
-                self.best = trial
+                change, first = difference(self.best, trial), not direction.changes
+                direction.update(ratio, change)
+                direction.slowdown = trial.evaluations / max(self.best.evaluations, 1)
+                if first and not direction.keys and change < 5e-4:
+                    # The longer steps will do, and halve the work on every grid to come.
+                    direction.error, direction.changes = direction.error + change, [(ratio, math.inf)]
+                else:
+                    self.best = trial
                 return True
         return False
+
+    def _look_back(self, direction: Direction) -> None:
+        """Estimate the error from a coarser solution, when a finer one costs too much."""
+        layout, tolerance = self.best.layout, self.best.tolerance
+        coarser = layout.with_cells({key: round(layout.cells[key] / 1.5) for key in direction.keys})
+        trial = self._solve(coarser, tolerance if direction.keys else tolerance * 1.5**3)
+        direction.update(1.5, difference(trial, self.best))
 
     def _reach(self, fixed: Direction, asked: Layout) -> None:
         """Go to the cells that the scenario sets by way of a quarter and a half, to estimate their error."""

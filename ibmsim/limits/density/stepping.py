@@ -5,6 +5,7 @@ that of the W-method ROS34PW2, implicit in diffusion and in deaths. A W-method k
 stands for the Jacobian, so each axis can be solved by itself.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,8 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits.density.landmarks import landmarks
-from ibmsim.limits.density.structure import rate_formulas
+from ibmsim.limits.density.cohorts import Marks
 from ibmsim.limits.density.system import Stage, System
 
 Solver = Callable[[Floats], Floats]
@@ -71,18 +71,12 @@ class Stepper:
     def __init__(self, system: System, tolerance: float) -> None:
         self.system, self.tolerance = system, tolerance
         self._proposal = math.inf
+        self.ceiling = system.model.limit.step or math.inf
         self._peaks = np.zeros(len(system.populations))
         self._marks = [
-            {name: self._marks_along(index, name) for name in one.positions if one.count <= 16}
+            {name: Marks(one.species, one.axes, name) for name in one.positions if one.count <= 16}
             for index, one in enumerate(system.populations)
         ]
-
-    def _marks_along(self, index: int, name: str) -> Floats:
-        """Where the rates of a cohort change abruptly."""
-        one = self.system.populations[index]
-        windows = {other: (axis.edges[0], axis.edges[-1]) for other, axis in one.axes.items()}
-        found = landmarks(rate_formulas(one.species), name, *windows[name], windows)
-        return np.array([-math.inf, *(x for x, _ in zip(found, range(1000), strict=False)), math.inf])
 
     def steps(self, start: float, stop: float, state: Floats) -> Iterator[Step]:
         system, clock = self.system, inside(start, stop)
@@ -115,9 +109,20 @@ class Stepper:
                     break
                 growth = 1.0
             end = stop if count == 1 else t + dt
+            self._retire_cohorts(new)
             before, stage = stage, system.evaluate(clock(end), non_negative(system, new))
             yield Step(t, end, stage, self._interpolant(before, stage, t, end, solver))
             t = end
+
+    def _retire_cohorts(self, state: Floats) -> None:
+        """Cohorts are costly. Once they weigh next to nothing, the grid takes over what is left of them."""
+        for one, channels in zip(self.system.populations, self.system.channels, strict=True):
+            breeds_true = any(channel.offspring.clonal for channel in channels)
+            if not breeds_true and 0 < state[one.cohorts].sum() < 1e-6 * state[one.masses].sum():
+                _, cohorts = one.parts(0.0, state)
+                assert cohorts.placement is not None
+                one.on_grid(state)[...] += cohorts.placement.deposit(cohorts.mass)
+                state[one.cohorts] = 0
 
     def _attempt(
         self, stage: Stage, t: float, dt: float, clock: Callable[[float], float], solver: Solver | None
@@ -148,7 +153,7 @@ class Stepper:
                 for along_axis in solvers:
                     mass = along_axis(mass)
                 one.on_grid(b)[...] = mass
-                b[one.cohorts] /= losses[-1] if one.count else 1
+                b[one.cohorts] /= losses[1] if len(losses) > 1 else 1
             return b
 
         return solve
@@ -156,7 +161,7 @@ class Stepper:
     def _limits(self, stage: Stage) -> tuple[float, float]:
         """The longest step that transport and thin tails allow, and the rate that makes steps implicit."""
         system = self.system
-        fastest, stiffness = 1 / (system.model.limit.step or math.inf), 0.0
+        fastest, stiffness = 1 / self.ceiling, 0.0
         for index, one in enumerate(system.populations):
             parts, motions, own = stage.parts[index], stage.motions[index].values(), stage.own[index]
             loss = -min(float(rate.min()) for rate in own)
@@ -168,13 +173,9 @@ class Stepper:
             growth = sum((channel.rate(parts[0]) for channel in kin), own[0])
             quickest = np.max(np.broadcast_to(growth, one.shape), where=parts[0].mass > 0, initial=0)
             fastest = max(fastest, float(quickest) / (10 * self.tolerance ** (1 / 3)))
-            for name, marks in self._marks[index].items():
-                x, speed = parts[1].values[name], stage.slope[one.positions[name]]
-                after = np.searchsorted(marks, x)
-                gap = np.where(speed > 0, marks[after] - x, x - marks[after - 1])
-                # Stop a hair short of the mark, then cross it in a step too brief to matter.
-                hair = 1e-9 * one.axes[name].length
-                fastest = max(fastest, float((np.abs(speed) / np.maximum(gap - hair, 2 * hair)).max()))
+            for name, marks in self._marks[index].items() if len(parts) > 1 else ():
+                speed = stage.slope[one.positions[name]]
+                fastest = max(fastest, marks.pace(parts[1].values[name], speed))
         return 1 / fastest if fastest else math.inf, stiffness
 
     def _size(self, error: Floats, old: Floats, new: Floats, desperate: bool) -> float:
@@ -228,9 +229,9 @@ class OdeStepper:
         t, stalled = start, False
         while t < stop:
             self._peak = max(self._peak, float(state.max()))
-            floor = 1e-16 * (self._peak or 1)
+            floor = (1e-11 if stalled else 1e-16) * (self._peak or 1)
             # Relative accuracy lets a mass return from 1e-100. One that is absent has no scale yet.
-            vague = (state == 0) | (stalled & (state < 1e6 * floor))
+            vague = (state == 0) | (stalled & (state < 100 * floor))
             solver = LSODA(
                 lambda t, y: system.rhs(clock(t), np.maximum(y, 0)),
                 t,
@@ -240,7 +241,7 @@ class OdeStepper:
                 atol=np.where(vague, floor, 1e-200),
                 max_step=system.model.limit.step or math.inf,
             )
-            while t < stop:
+            for taken in itertools.count(1):
                 with warnings.catch_warnings(action="ignore"):
                     solver.step()
                 if (
@@ -257,7 +258,8 @@ class OdeStepper:
                     t, solver.t, system.evaluate(clock(solver.t), state), _clipped(dense, solver.t, state)
                 )
                 t, stalled = solver.t, stalled and solver.t - t < 1e-6 * t
-                if (state[vague] > 1e10 * floor).any():
+                appeared = state[vague].max(initial=0) > (1e-6 * (self._peak or 1) if taken < 100 else 0)
+                if t >= stop or appeared:
                     break
 
 

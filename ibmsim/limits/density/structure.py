@@ -151,7 +151,7 @@ def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key
     mobile = {key for key in every if key[0] == SPACE or key[1] in model.species[key[0]].dynamics}
     found = {key: Values(np.empty(0), key in mobile) for key in every}
 
-    def add(key: Key, new: Floats) -> None:
+    def add(key: Key, new: Floats, few: bool = False) -> None:
         if key in mobile:
             return
         values, variable, (low, high) = found[key], every[key], windows[key]
@@ -174,13 +174,15 @@ def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key
             atoms = np.sort(
                 np.r_[atoms, new[np.abs(new[:, None] - atoms).min(axis=1, initial=np.inf) > close]]
             )
-        if len(atoms) > (_ATOMS_BESIDE_CELLS if values.continuous else _ATOMS):
+        traits = len(model.species[key[0]].variables) - len(model.space)
+        most = min(_ATOMS, round(4096 ** (1 / traits)))
+        if len(atoms) > (min(most, _ATOMS_BESIDE_CELLS) if values.continuous or few else most):
             mobile.add(key)
             values.continuous, atoms = True, np.empty(0)
         values.atoms = atoms
 
     for key, column in censuses(model):
-        add(key, column)
+        add(key, column, few=bool(model.space))
     rules, before = list(sources(model)), None
     while before != (state := [(len(v.atoms), v.continuous) for v in found.values()]):
         before = state

@@ -146,7 +146,7 @@ class System:
                     totals[origin] = sum(
                         (p.placement.deposit(p.mass) for p in source if p.placement), source[0].mass
                     )
-                pairs = self._pairs[index][name]
+                pairs = self._pairs[index][name] if len(source) == len(parts[index]) == 2 else None
                 masses = np.stack([totals[origin], source[0].mass]) if pairs else totals[origin]
                 fields = operator.without_noise(operator(masses.reshape(-1, *self.populations[origin].shape)))
                 grid = parts[index][0]
@@ -180,7 +180,7 @@ class System:
         one, parts = self.populations[index], stage.parts[index]
         grid, change = parts[0], one.on_grid(stage.slope)
         one.rates.fill(grid)
-        if one.cohort_rates:
+        if one.cohort_rates and len(parts) > 1:
             one.cohort_rates.fill(parts[1])
         own = [-part.death for part in parts]
         for channel in self.channels[index]:
@@ -205,7 +205,7 @@ class System:
         stage.motions.append(dict(one.motions(grid)))
         for motion in stage.motions[-1].values():
             motion.add(grid.mass, change)
-        if one.count:
+        if len(parts) > 1:
             stage.slope[one.cohorts] = own[1] * parts[1].mass
             for name, stretch in one.positions.items():
                 stage.slope[stretch] = one.velocity(name, parts[1], stage.state)

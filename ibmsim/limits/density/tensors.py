@@ -89,18 +89,17 @@ class Convolution:
 
     def __call__(self, values: Floats, tails: bool = False) -> Floats:
         """The FFT loses what is below 1e-15 of the peak: it is returned as zero, unless `tails` is set."""
-        if len(self.shape) == 1 and self.shape[0] <= (4096 if tails else 256):
-            return values @ self._matrix
         flat = values.reshape(-1, *self.shape)
         result = np.zeros(flat.shape)
         used = np.flatnonzero(flat.any(axis=self.dimensions))
+        if len(self.shape) == 1 and self.shape[0] <= (1024 if tails else 256):
+            result[used] = flat[used] @ self._matrix
+            return result.reshape(values.shape)
         part = self.backward(self.forward(flat[used]) * self.spectrum)
         size = np.abs(part)
         peak = size.max(axis=self.dimensions, keepdims=True)
-        if tails and len(self.shape) > 1:
-            deep = (size < 1e-11 * peak).any(axis=self.dimensions)
-            if deep.any():
-                part[deep], peak[deep] = self._direct(flat[used[deep]]), 0
+        if tails and (deep := (size < 1e-11 * peak).any(axis=self.dimensions)).any():
+            part[deep], peak[deep] = self._direct(flat[used[deep]]), 0
         result[used] = np.where(size >= 2e-15 * peak, part, 0)
         return result.reshape(values.shape)
 
@@ -116,6 +115,10 @@ class Convolution:
     def _direct(self, values: Floats) -> Floats:
         """Sums of products alone, one line of the stencil at a time, so small values keep their digits."""
         across = self.shape[:-1]
+        if not across:
+            count = self.shape[0]
+            line = self._stencil[np.arange(1 - count, count) % self.periods[0]]
+            return np.stack([np.convolve(line, one, "valid") for one in values])
         result = np.zeros((len(values), *self.periods[:-1], self.shape[-1]))
         for offset in np.argwhere(self._stencil.any(axis=-1)):
             rows = np.ix_(

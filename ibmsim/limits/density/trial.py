@@ -27,6 +27,7 @@ class Trial:
     tolerance: float
     occupancy: Occupancy
     rows: list[Floats] = field(default_factory=list)
+    gross: list[Floats] = field(default_factory=list)  # the rows, with no cancellation in observables
     snapshots: list[Arrays] = field(default_factory=list)
     failure: str | None = None
     evaluations: int = 0
@@ -59,6 +60,7 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
         return trial
     trial.cohorts = sum(one.count for one in system.populations)
     model = system.model
+    observed = any(species.observe for species in model.species)
     times = sorted(
         [(t, False) for t in model.times] + [(t, True) for t in model.snapshot_times], reverse=True
     )
@@ -69,7 +71,9 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
             if whole:
                 trial.snapshots.append(recording.snapshot(system, step.at(t)))
             else:
-                trial.rows.append(recording.row(system, t, step.at(t)) if t else recording.first_row(system))
+                state = step.at(t)
+                trial.rows.append(recording.row(system, t, state) if t else recording.first_row(system))
+                trial.gross.append(recording.row(system, t, state, True) if observed else trial.rows[-1])
             progress(t / model.end if model.end else 1)
 
     last = None
@@ -100,14 +104,39 @@ def _steps(system: System, tolerance: float) -> Iterator[Step]:
     stepper = (OdeStepper if is_ode(system.layout) else Stepper)(system, tolerance)
     step = Step(0.0, 0.0, system.evaluate(0.0, system.initial), lambda _: system.initial)
     yield step
-    closed = not any(species.immigration for species in system.model.species)
+    model, earlier, taken = system.model, step, 0
+    closed = not any(species.immigration for species in model.species)
+    timeless = not any("t" in structure.names_read(species) for species in model.species)
     for stop in stops(system.layout):
         for step in stepper.steps(step.end, stop, step.stage.state):  # noqa: B020
             yield step
-            if closed and not any(step.stage.state[one.masses].any() for one in system.populations):
-                nobody = step.stage.state
-                yield Step(step.end, system.model.end, step.stage, lambda _: nobody)  # noqa: B023
+            taken += 1
+            over = closed and not any(step.stage.state[one.masses].any() for one in system.populations)
+            if timeless and taken > 20 and step.end > 1.5 * earlier.end:
+                change, elapsed = _change(earlier, step), step.end - earlier.end
+                # Settled: no mass, however small, would move by the tolerance if it kept its pace.
+                over |= change * model.end < 0.01 * tolerance * elapsed or (
+                    change < 1e-14 and elapsed > 1e-9 * model.end
+                )
+                if isinstance(stepper, Stepper):
+                    # Steps at the edge of stability would keep a steady state trembling for ever.
+                    calm = change < 100 * tolerance and model.end > 100 * step.end
+                    stepper.ceiling = min(
+                        model.limit.step or math.inf, elapsed / taken * 0.7 if calm else math.inf
+                    )
+                earlier, taken = step, 0
+            if over:
+                yield _standstill(step, model.end)
                 return
+
+
+def _change(earlier: Step, now: Step) -> float:
+    before, after = earlier.stage.state, now.stage.state
+    return float((np.abs(after - before) / np.maximum(np.abs(after) + np.abs(before), 1e-300)).max())
+
+
+def _standstill(step: Step, end: float) -> Step:
+    return Step(step.end, end, step.stage, lambda _: step.stage.state)
 
 
 def _first_error(system: System, step: Step, error: RunError) -> tuple[float, RunError]:
