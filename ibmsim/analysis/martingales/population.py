@@ -73,7 +73,7 @@ class PopulationGenerator:
                 cost += 60 + 2 * sums + each * (3 * count + looks * focal)
                 if focal < count:
                     wanted = min(wanted, focal * sum(state.row[i] for i in self._counts) / count)
-        return wanted, cost
+        return wanted, cost + 0.05 * wanted
 
     def measure(self, windows: Sequence[Window], rng: np.random.Generator) -> Measures:
         starts, probes, ends = zip(*windows, strict=True)
