@@ -179,7 +179,10 @@ class Convergence:
             extinct = percent(max(extinction.share for extinction in each.extinct.values()))
             gap = [percent(each.largest_gap), f"{low.removesuffix('%')}–{high}"]
             rows.append([f"{K:.10g}", single, *gap, leaves, extinct, each.verdict])
-        return ["K", "one run", "gap of mean", "95% interval", "leaves at", "extinct", "verdict"], rows
+        headers = ["K", "one run", "gap of mean", "95% interval", "leaves at", "extinct", "verdict"]
+        if self.comparisons[0].limit.stochastic:
+            return ["K", "gap", *headers[3:]], [[row[0], *row[2:]] for row in rows]
+        return headers, rows
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -1,4 +1,4 @@
-"""The snapshots of replicate 0 as an animated GIF."""
+"""The snapshots of one replicate as an animated GIF."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from PIL import Image
 from ibmsim.analysis.distributions import marginal
 from ibmsim.errors import InputError
 from ibmsim.figures import profiles, selection, style
-from ibmsim.figures.captions import caption, moment, spread_over
+from ibmsim.figures.captions import caption, moment, shown_replicate, spread_over
 from ibmsim.figures.planes import Plane
 from ibmsim.figures.stand import Stand
 from ibmsim.model.population import PopulationModel
@@ -68,11 +68,12 @@ def _profile(result: Result, indices: list[int]) -> Scene:
     """The first variable, for every species that has it."""
     model, lines = result.model, selection.lines(result)
     assert isinstance(model, PopulationModel)
-    variable = lines[0][1]
+    variable, replicate = lines[0][1], shown_replicate(result)
     species = [each for each, its in lines if its == variable]
     found = {
         index: [
-            marginal(result.snapshot(index), each, variable.name, model.K).thinned(20_000) for each in species
+            marginal(result.snapshot(index, replicate), each, variable.name, model.K).thinned(20_000)
+            for each in species
         ]
         for index in indices
     }

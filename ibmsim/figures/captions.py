@@ -7,6 +7,7 @@ import textwrap
 import numpy as np
 
 from ibmsim.analysis.comparison import Comparison
+from ibmsim.analysis.comparison.gaps import species_names
 from ibmsim.model import Model
 from ibmsim.results import Result
 
@@ -16,13 +17,25 @@ def short_name(model: Model) -> str:
 
 
 def caption(result: Result, single: bool = False) -> str:
-    """`single` is for figures of replicate 0 alone."""
+    """`single` is for figures of the shown replicate alone."""
     what = f"K = {result.model.K:g}" if result.command == "run" else f"{result.method} limit"
     if result.stochastic and result.replicates > 1:
-        what += ", replicate 0" if single else f", {result.replicates:,} replicates"
+        what += f", {replicate_label(result)}" if single else f", {result.replicates:,} replicates"
     if result.status not in ("complete", "running"):
         what += f" ({result.status})"
     return f"{short_name(result.model)}: {what}"
+
+
+def shown_replicate(result: Result) -> int:
+    """The first of those that end with the most species, since an empty map shows nothing."""
+    if not result.stochastic:
+        return 0
+    return int(np.argmax(sum(result[f"{name}.count"][:, -1] > 0 for name in species_names(result.model))))
+
+
+def replicate_label(result: Result) -> str:
+    shown = shown_replicate(result)
+    return f"replicate {shown}" + (" (the first to survive)" if shown else "")
 
 
 def versus(comparison: Comparison) -> str:

@@ -172,7 +172,7 @@ def against_size(study: Convergence) -> Figure:
         axes.plot(
             ends, 100 * np.exp(fit.level) * ends**fit.slope, color=style.SIMULATION, lw=1.2, label=label
         )
-    if errors[0] > 0:
+    if errors[0] > 0 and not first.limit.stochastic:
         axes.plot(ends, errors[0] * (ends / sizes[0]) ** -0.5, ":", color=style.INK, lw=1, label="slope −½")
     margins = 196 * np.nan_to_num(study.standard_errors)
     axes.vlines(sizes, errors - margins, errors + margins, color=style.SIMULATION, linewidth=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from matplotlib.lines import Line2D
 
 from ibmsim.analysis.distributions import grid_of, marginal, masses_of
 from ibmsim.figures import style
-from ibmsim.figures.captions import caption, moment
+from ibmsim.figures.captions import caption, moment, shown_replicate
 from ibmsim.figures.profiles import ceiling, extent
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
@@ -26,7 +27,7 @@ _MARKERS = "os^Dv<>P"
 
 
 class Plane:
-    """Draws any of the snapshots `indices` of replicate 0, all with the same limits and colours."""
+    """Draws any of the snapshots `indices` of one replicate, all with the same limits and colours."""
 
     def __init__(
         self, result: Result, species: Sequence[Species], pair: Sequence[Variable], indices: Sequence[int]
@@ -34,6 +35,7 @@ class Plane:
         assert isinstance(result.model, PopulationModel)
         self.result, self.model, self.species, self.pair = result, result.model, species, pair
         self.indices = indices
+        self.snapshot = partial(result.snapshot, replicate=shown_replicate(result))
         self.is_map = all(variable in self.model.space for variable in pair)
         traits = species[0].variables[len(self.model.space) :]
         self.tint = traits[0] if self.is_map and len(species) == 1 and traits else None
@@ -41,7 +43,7 @@ class Plane:
         found: list[list] = [[] for _ in shown]
         self.most, gridded = 0, False
         for index in indices:
-            snapshot = result.snapshot(index)
+            snapshot = self.snapshot(index)
             gridded |= grid_of(snapshot, species[0], []) is not None
             self.most = max(self.most, sum(len(masses_of(snapshot, each, 1)) for each in species))
             for marginals, variable in zip(found, shown, strict=True):
@@ -51,7 +53,7 @@ class Plane:
         self.as_density = gridded or self.most > CROWD
         self.key: tuple[ScalarMappable, str] | None = None
         if self.as_density:
-            top = ceiling(self._density(result.snapshot(index))[1] for index in indices)
+            top = ceiling(self._density(self.snapshot(index))[1] for index in indices)
             label = " per unit of ".join(["density", *(v.name for v in pair if v not in self.model.space)])
             norm = Normalize(0, top) if self.is_map else PowerNorm(0.6, 0, top)
             self.key = ScalarMappable(norm, style.AMOUNT), label
@@ -70,7 +72,7 @@ class Plane:
         return width + 0.2, max((width - 0.5) * self.shape, 0.4) + 0.8
 
     def draw(self, axes: Axes, index: int) -> None:
-        snapshot = self.result.snapshot(index)
+        snapshot = self.snapshot(index)
         if self.as_density and self.key:
             edges, density = self._density(snapshot)
             norm = cast(Normalize, self.key[0].norm)
@@ -86,6 +88,7 @@ class Plane:
         style.heading(axes, moment(self.result.snapshot_times[index]))
         axes.set(xlim=self.spans[0], ylim=self.spans[1], xlabel=self.pair[0].name, ylabel=self.pair[1].name)
         axes.spines[:].set_visible(True)
+        axes.locator_params(axis="x", nbins=5)
         if self.is_map:
             axes.set_aspect("equal")
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ibmsim.analysis.distributions import Marginal, marginal, marginals_at, pooled, sampled_replicates
 from ibmsim.figures import style
-from ibmsim.figures.captions import caption, moment, spread_over
+from ibmsim.figures.captions import caption, moment, replicate_label, shown_replicate, spread_over
 from ibmsim.figures.curves import drawn_rows, time_axis
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
@@ -93,17 +93,21 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
     model = result.model
     assert isinstance(model, PopulationModel)
     several = result.stochastic and result.replicates > 1
-    style.heading(axes, f"{species.name}, replicate 0" if several else species.name)
+    style.heading(axes, f"{species.name}, {replicate_label(result)}" if several else species.name)
     axes.set_ylabel(variable.name)
     rows = drawn_rows(len(result.times))
     times = result.times[rows]
     means, widths = (
         np.atleast_2d(result[f"{species.name}.{variable.name}.{s}"])[:, rows] for s in ("mean", "sd")
     )
+    shown = shown_replicate(result)
+    mean, width = means[shown], widths[shown]
     indices = spread_over(len(result.snapshot_times), 400)
-    found = [marginal(result.snapshot(i), species, variable.name, model.K).thinned(20_000) for i in indices]
+    found = [
+        marginal(result.snapshot(i, shown), species, variable.name, model.K).thinned(20_000) for i in indices
+    ]
     # One trait at a time, but for passing mutants, is better seen as a line.
-    monomorphic = np.mean(widths[0] > 1e-9 * np.abs(means[0])) < 0.5 and np.isfinite(means[0]).all()
+    monomorphic = np.mean(width > 1e-9 * np.abs(mean)) < 0.5 and np.isfinite(mean).all()
     if len(found) >= _HEAT_MAP_FROM and not monomorphic:
         edges = bins(extent(variable, found, whole=variable in model.space), found, 60, 200)
         image = np.array([each.binned(edges) for each in found]) / cross_section(model, variable)
@@ -114,17 +118,17 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
         style.colour_bar(figure, mesh, [axes], "density")
         axes.set_ylim(edges[0], edges[-1])
     else:
-        for other in means[1:12]:
+        for other in np.delete(means, shown, axis=0)[:11]:
             axes.plot(
                 times, other, color=style.GREY, linewidth=0.5, alpha=0.6, label="means of other replicates"
             )
-        if np.any(widths[0] > 0):
-            low, high = np.clip([means[0] - widths[0], means[0] + widths[0]], variable.low, variable.high)
+        if np.any(width > 0):
+            low, high = np.clip([mean - width, mean + width], variable.low, variable.high)
             axes.fill_between(
                 times, low, high, color=style.SIMULATION, alpha=style.BAND, lw=0, label="mean ± sd"
             )
-        axes.plot(times, means[0], color=style.SIMULATION, linewidth=1.8, label="mean")
-    if np.isnan(means[0]).all():
+        axes.plot(times, mean, color=style.SIMULATION, linewidth=1.8, label="mean")
+    if np.isnan(mean).all():
         style.remark(axes, "nobody")
     time_axis(axes, result.times)
 

@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ibmsim.analysis.comparison import Comparison
+from ibmsim.analysis.comparison.gaps import species_names
 from ibmsim.analysis.convergence import Convergence
 from ibmsim.analysis.distributions import grid_of
 from ibmsim.figures import comparison, curves, planes, profiles
-from ibmsim.figures.captions import spread_over
+from ibmsim.figures.captions import shown_replicate, spread_over
 from ibmsim.figures.pairs import predicted_pairs
 from ibmsim.figures.stand import Stand, radii, stand_and_sizes
 from ibmsim.model.population import PopulationModel, Species, Variable
@@ -130,7 +131,8 @@ def views(result: Result) -> list[View]:
 
 
 def _most_individuals(result: Result) -> float:
-    return sum(max(result[name][0]) for name in result.columns if name.partition(".")[2] == "count")
+    shown = shown_replicate(result)
+    return sum(np.nanmax(result[f"{name}.count"][shown]) for name in species_names(result.model))
 
 
 def _resolved(result: Result, species: Species) -> list[Variable]:

@@ -73,7 +73,7 @@ class Stand(Plane):
         )
 
     def draw(self, axes: Axes, index: int) -> None:
-        snapshot, count, width = self.result.snapshot(index), 0, self.share * self.pair[0].length
+        snapshot, count, width = self.snapshot(index), 0, self.share * self.pair[0].length
         for species in self.species:
             if species.name not in self.radii:
                 count += self._dots(axes, snapshot, species)
@@ -123,7 +123,7 @@ def stand_and_sizes(stand: Stand) -> Figure:
     assert grid is not None
     grid.set_height_ratios([height - 0.7, 1.1])
     with_radius = [species for species in stand.species if species.name in stand.radii]
-    sizes = [[stand.radius(stand.result.snapshot(i), each) for each in with_radius] for i in stand.indices]
+    sizes = [[stand.radius(stand.snapshot(i), each) for each in with_radius] for i in stand.indices]
     largest = max(radius.max(initial=0) for row in sizes for radius in row) or 1.0
     edges = np.linspace(0, 1.001 * largest, 21 if stand.most < 300 else 41)
     for place, index in enumerate(stand.indices):

@@ -160,7 +160,7 @@ def _plain_text(figure: Figure) -> Iterator[None]:
             if isinstance(axis.get_major_formatter(), LogFormatter):
                 axis.set_major_formatter(FuncFormatter(_power))
                 low, high = sorted(axis.get_view_interval())
-                axis.set_minor_formatter(FuncFormatter(_between) if high < 30 * low else NullFormatter())
+                axis.set_minor_formatter(FuncFormatter(_between) if high < 100 * low else NullFormatter())
     for text in figure.findobj(Text):
         text.set_parse_math(False)
         text.set_usetex(False)

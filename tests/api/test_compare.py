@@ -41,6 +41,18 @@ species:
 time: {end: 20, every: 1}
 run: {seed: 1, replicates: 12}
 """
+AMBUSH = """
+model: predator-prey
+K: 40
+prey: {scale: K, birth: 0.5, death: 0, initial: 1}
+predator:
+  scale: K
+  initial: 1
+  search: {time: "weibull(3, 1/prey^2)", death: 1}
+  handling: {time: 1, birth: 1}
+time: {end: 2, every: 0.5}
+run: {seed: 1}
+"""
 SPATIAL = """
 space:
   x: {range: [0, 1], boundary: periodic}
@@ -150,6 +162,14 @@ def test_clustering_points_to_the_moment_equations_which_predict_it():
     )
     assert not better.warnings
     assert {"pairs.png", "run-map.png", "pairs.csv"} <= {path.name for path in better.folder.iterdir()}
+
+
+def test_predators_are_pointed_to_their_fast_clock_and_not_to_K(tmp_path):
+    (tmp_path / "ambush.yaml").write_text(AMBUSH, encoding="utf-8")
+    comparison = ibmsim.compare("ambush.yaml", workers=1)
+    assert comparison.verdict == "differs"
+    advice = " ".join(comparison.advice)
+    assert ("--set prey.scale=400" in advice, "--K" in advice) == (True, False)
 
 
 def test_stored_results_are_found_and_must_be_of_one_model(command):

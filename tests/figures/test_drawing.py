@@ -115,6 +115,14 @@ def test_extinct_and_stopped_results_say_so(plants):
         assert "(capped)" in made[name].get_suptitle()
 
 
+def test_the_replicate_shown_is_one_that_survived_and_is_named(plants):
+    result = plants(2)
+    result.series["tree.count"][0, -1] = 0
+    figure = drawn(result)["map"]
+    assert "replicate 1 (the first to survive)" in figure.get_suptitle()
+    assert artists(figure, PathCollection)[0].get_offsets()[0, 0] == result.snapshot(0, 1)["tree.x"][0]
+
+
 def test_every_format_is_written_repeatably_and_names_stay_text(model_of, tmp_path):
     name = "$x^{ <b> & $"
     result = Invented(

@@ -183,6 +183,8 @@ def measure(
     simulated = {column: run[column][:, ours] for column in run.columns}
     solved = {column: limit[column][..., theirs] for column in limit.columns}
     error = limit.manifest.get("error_estimate") or 0.0
+    if limit.manifest.get("error_estimate") is None and not limit.stochastic:
+        warnings.append("The solver could not estimate its own error, so the intervals leave it out.")
     from_start = limit.method not in _AT_EQUILIBRIUM
     gaps = measure_gaps(run.model, run.times[ours], simulated, solved, tolerance, error, from_start)
     extinct = {}

@@ -133,8 +133,9 @@ def advice(comparison: Comparison) -> list[str]:
     if isinstance(model, PredatorPreyModel):
         ratio = _clock_ratio(model)
         said.append(
-            f"The limit averages over searches and meals, whose clock here runs {ratio:.3g} times as fast as that "
-            f"of births and deaths. --set prey.scale={10 * model.prey.scale:.10g} makes it ten times faster."
+            f"The limit averages over searches and meals, whose clock here runs {ratio:.3g} times as fast as "
+            "that of births and deaths. "
+            f"--set prey.scale={10 * model.prey.scale:.10g} makes it ten times faster."
         )
         with contextlib.suppress(InputError):
             if _clock_ratio(override(model, {"K": 4 * model.K})) <= 1.001 * ratio:
