@@ -175,7 +175,7 @@ def _profile(
             top = max(top, responses.oldest(float(np.median([x for x, _ in fed])), name))
         if fed and top and all(responses.checked(x) for x, _ in fed):
             fine = np.linspace(0, top, 241)
-            curve = sum(y * responses.profile(x, name, fine) for x, y in fed) / np.float64(len(states))
+            curve = np.sum([y * responses.profile(x, name, fine) for x, y in fed], axis=0) / len(states)
     except RunError:  # a model may have no limit
         pass
     axes.set(xlabel="age (fast clock)", ylabel="predator density per unit of age")

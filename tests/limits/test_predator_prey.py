@@ -135,6 +135,15 @@ def test_a_law_and_its_hazard_give_the_moments(shape, log_prey, power):
         assert found.psi == pytest.approx(expected, rel=1e-8)
 
 
+def test_a_mild_pole_is_passed():
+    found = Responses(
+        model_with({"hazard": "prey/sqrt(abs(1 - age))", "death": "age^2 - 2*age + 1"})
+    ).checked(1.0)
+    # With u = √|1 - age|, the survival is exp(2u - 2) before the pole and exp(-2u - 2) after.
+    assert found.times[0] == pytest.approx(0.5 + math.exp(-2), rel=1e-5)
+    assert abs(found.times[0] / (0.5 + math.exp(-2)) - 1) < 10 * found.error
+
+
 def test_equal_means_give_the_same_phi_and_another_psi():
     regular, erratic = (Responses(load(name, None)) for name in ("regular-search", "erratic-search"))
     for x in (0.5, 1, 2):

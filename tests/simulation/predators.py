@@ -18,9 +18,10 @@ time: {{end: 1}}
 
 # c prey^q age^p/(top/prey^m - age)^w, with p < 0 infinite at age 0 and with w = 1 of bounded support.
 FORMULAS = FRAME.format(
-    parameters="c: 1, q: 1, p: 0, top: 1, m: 0, w: 0, h: 2, hq: 0, hp: 0, b: 1, fade: 1, d: 0.5, dp: 1, edge: 0",
+    parameters="c: 1, q: 1, p: 0, top: 1, m: 0, w: 0, h: 2, hq: 0, hp: 0, b: 1, fade: 1, d: 0.5, "
+    "dp: 1, edge: 0, hw: 0",
     search="{hazard: 'c*prey^q*age^p/max(edge, top/prey^m - age)^w', death: d*age^dp}",
-    handling="{hazard: h*prey^hq*age^hp, birth: b*exp(-fade*age)}",
+    handling="{hazard: h*prey^hq*age^hp/(1 - age)^hw, birth: b*exp(-fade*age)}",
 )
 MEMORYLESS = FRAME.format(
     parameters="c: 1, b: 2, d: 1",

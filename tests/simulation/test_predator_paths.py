@@ -51,7 +51,7 @@ def test_counts_match_the_plain_simulator(model_of, text, overrides):
 
 
 def test_a_search_feels_the_prey_that_others_eat(model_of):
-    """Two predators, two prey and hazard 2 (prey count)² age. Drawn once, both searches would have rate 8 age."""
+    """Two predators and two prey, with hazard 2 prey² age. Drawn once, both would keep 8 age."""
     sizes = {"prey.scale": 1, "prey.initial": 2, "predator.scale": 1, "predator.initial": 2, "time.end": 0.5}
     quiet = {"prey.birth": 0, "prey.death": "0*prey"} | numbers(c=2, q=2, p=1, h=0, b=0, d=0)
     left = final_counts(model_of(FORMULAS, sizes | quiet), 6000)[:, 0]
@@ -134,6 +134,12 @@ def test_extinction_of_both_ends_at_once(model_of, text, overrides):
     assert path.proposals < 5000
 
 
+def test_an_empty_status_with_a_pole_does_not_slow_the_run(model_of):
+    model = model_of(FORMULAS, {"prey.birth": 0, "time.end": 1e9} | numbers(b=0, hw=1))
+    rows = np.empty((len(model.times), 5))
+    assert start(model).advance(model.times, rows) == len(rows)
+
+
 def test_handling_that_takes_no_time_without_prey(model_of):
     for text, overrides in ((MEMORYLESS, {}), (FORMULAS, numbers(hq=-1))):
         model = model_of(text, overrides | {"prey.birth": 0, "predator.initial": 50, "prey.initial": 0.5})
@@ -147,6 +153,24 @@ def test_a_mild_pole_is_passed_and_the_age_beyond_is_an_error(model_of):
     model = model_of(FORMULAS, still(50, 2) | numbers(w=0.5, edge=-1e9, h=0))
     with pytest.raises(RunError, match=r"is (undefined|infinite) at age = 1, prey = 1 "):
         follow(start(model), [model.end])
+
+
+def test_rates_near_overflow_end_a_status_at_once_or_are_refused(model_of):
+    model = model_of(FORMULAS, numbers(c=1e308, h=0) | {"predator.initial": 2})
+    assert follow(start(model), [1e-9])[0].tolist() == [4, 1 / 3, 8, 2, 0]
+    for text, overrides in (
+        (FORMULAS, numbers(b=1e308)),
+        (MEMORYLESS, numbers(d=1e308)),
+        (AMBUSH, {"prey.birth": 1e308}),
+    ):
+        with pytest.raises(RunError):
+            follow(start(model_of(text, overrides)), [1])
+
+
+def test_a_wall_far_up_a_ladder_does_not_trap_a_newcomer(model_of):
+    model = model_of(FORMULAS, still(200, 0.9) | numbers(c=0.01, p=-0.5, w=2, edge=1e-20, h=0))
+    follow(path := start(model), [model.end])
+    assert path.proposals < 5000
 
 
 def test_a_fixed_time_is_over_at_its_very_instant(model_of):

@@ -21,6 +21,7 @@ _EDGES = np.exp(np.concatenate([np.arange(-690, -36, 6), np.arange(-36, 36, 1.5)
 _TOLERANCE = 2e-12  # of each panel, as a share of the whole
 _UNREACHED = 1e-14  # the survival below which an undefined rate is of no concern
 _NARROWEST = 1e-13
+_ROUNDING = 1e-13  # a rate that touches zero may dip this far below
 _MOST_PANELS = 6000
 _PIECES = np.linspace(0, 1, 5)
 _NO_AGES = np.empty(0)
@@ -64,7 +65,7 @@ class Spells:
         status = self.status
         for formula in (status.birth, status.death):
             predator_rates.rate(self.model, formula, 0.0, prey)
-        law = status.time and predator_rates.duration(self.model, status.time, prey)
+        law = predator_rates.duration(self.model, status.time, prey) if status.time else None
         with np.errstate(all="ignore"):
             if law:
                 given: Callable[[Floats], Floats] = law.survival
@@ -81,6 +82,8 @@ class Spells:
             if ends_at_once:
                 return Spell(0.0, self.growth(0.0), 0.0, np.zeros(1), np.zeros(1))
             edges = np.unique(np.concatenate([_EDGES, marks, self._marks, ages, [low]]))
+            if law:
+                edges = edges[: np.count_nonzero(law.survival(edges)) + 2]
             # Formulas overflow at the greatest ages, so those are used only if they are reached.
             for top in () if endless else (1e100, 1e300):
                 spell, last = self._refine(edges[(edges >= low) & (edges <= top)], given, law, prey)
@@ -112,15 +115,18 @@ class Spells:
         self, edges: Floats, given: Callable[[Floats], Floats], law: Duration | None, prey: float
     ) -> tuple[Spell, float]:
         """Split panels until each is resolved. Also returns the survival at the last edge."""
-        low, high = edges[:-1], edges[1:]
         while True:
+            low, high = edges[:-1], edges[1:]
             width = np.log1p((high - low) / low)[:, None]
             age = low[:, None] * (1 + np.expm1(width * NODES))
             # A jump at an edge belongs to neither panel.
             age[:, 0], age[:, -1] = low * (1 + 2e-15), high * (1 - 2e-15)
             values, scale = given(age), age * width
             birth, death = (f({"age": age}) + np.zeros_like(age) for f in (self._birth, self._death))
-            sound = (values >= 0) & (values < math.inf) & (birth >= 0) & (death >= 0)
+            # A node that falls on a mild pole is no end of the spell.
+            passed = (width <= _NARROWEST) & (values[:, -1:] >= 0) & (values[:, -1:] < math.inf)
+            values[passed & (values == math.inf)] = 0
+            sound = (values >= 0) & (values < math.inf) & (np.minimum(birth, death) > -_ROUNDING)
             sound &= np.isfinite(birth + death)
             wall = int(np.append(sound.all(axis=1), False).argmin())  # the first panel with a fault
             if law:
@@ -141,14 +147,9 @@ class Spells:
             split &= width[: len(split), 0] > _NARROWEST
             if not split.any() or len(split) > _MOST_PANELS:
                 break
-            # Panels that nobody reaches are dropped.
-            reached = min(
-                len(split), int(np.append((p[:, 0] > 0) | split[:wall], [blocked, False]).argmin()) + 1
-            )
             chosen = np.flatnonzero(split)
             inner = low[chosen, None] * (1 + np.expm1(width[chosen] * _PIECES[1:-1]))
-            edges = np.unique(np.concatenate([low[:reached], high[reached - 1 : reached], inner.ravel()]))
-            low, high = edges[:-1], edges[1:]
+            edges = np.union1d(edges, inner)
         if blocked:
             self._check_end(age[wall], values[wall], law, prey, values[max(wall - 1, 0), -1] * low[wall])
         net, error = float((gain @ WEIGHTS).sum()) + edges[0] * self.growth(edges[0]), float(errors.sum())
@@ -157,7 +158,7 @@ class Spells:
             net += _tail(gain[-1] / width[wall - 1], width[wall - 1, 0], total)
         if math.isfinite(mean) and not math.isfinite(net):
             formula = self.status.birth if net > 0 else self.status.death
-            cause = f"the integral of {quote(formula.text)} over a spell has an infinite mean at prey = {prey:.6g}"
+            cause = f"{quote(formula.text)} over a spell has an infinite mean at prey = {prey:.6g}"
             raise RunError(cause, "Let the rate level off with age, or take a lighter tail.", formula.place)
         spell = Spell(
             float(mean), net / mean, error, edges[: wall + 1], edges[0] + np.append(0, masses.cumsum())
@@ -188,7 +189,7 @@ def _survival(steps: Floats) -> tuple[Floats, Floats]:
 def _tail(values: Floats, width: float, whole: float) -> float:
     """The integral over log(age) beyond the last panel, where the integrand is taken as a power of age."""
     first, last = float(values[0]), float(values[-1])
-    if abs(last) <= 1e-15 * whole:
+    if abs(last) <= _TOLERANCE * whole:
         return 0.0
     decay = math.log(abs(first / last)) / width if first else 0.0
     return last / decay if decay > 1e-6 else math.copysign(math.inf, last)

@@ -180,7 +180,7 @@ class Trajectory:
             if solver.status == "failed" or stalled or self.steps > _MOST_STEPS:
                 raise RunError(
                     f"the solver makes no headway at prey = {math.exp(min(solver.y[0], 700)):.6g}",
-                    "A rate that jumps with `prey` can trap the solution at the jump: smooth it, or end earlier.",
+                    "A rate that jumps with `prey` can trap the solution: smooth it, or end earlier.",
                 )
             milestone = solver.t if self.steps % _STALLED_STEPS == 0 else milestone
             if solver.t > self.time:
@@ -208,7 +208,7 @@ class Trajectory:
             if fault is None or bad - good <= 1e-9 * bad + 1e-300:
                 break
             time = (good + bad) / 2
-        self._lowest = np.minimum(self._lowest, state)
+        self._lowest = np.where(self.present, np.minimum(self._lowest, state), self._lowest)
         reached = int(np.searchsorted(self.stops, good, side="right"))
         if reached > self._filled:
             self._rows.append(np.exp(path(self.stops[self._filled : reached]).T) * self.present)
@@ -218,8 +218,9 @@ class Trajectory:
 
     def _warn_of_few(self) -> None:
         model = self.responses.model
-        for name, species, lowest in zip(_NAMES, (model.prey, model.predator), self._lowest, strict=True):
-            if species.initial * species.scale >= 1 and lowest + math.log(species.scale) < 0:
+        scales = np.array([model.prey.scale, model.predator.scale])
+        for name, start, lowest, scale in zip(_NAMES, self.densities[0], self._lowest, scales, strict=True):
+            if start * scale >= 1 and lowest + math.log(scale) < 0:
                 depth = f"{math.exp(lowest):.3g}" if lowest > -690 else "below 1e-300"
                 self.warnings.append(
                     f"The density of {name} falls to {depth}, less than one individual at this K: "

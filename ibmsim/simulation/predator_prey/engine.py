@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ibmsim.simulation.compiled.block import below, inlined, pick, prefetch, slot
 from ibmsim.simulation.compiled.draws import exponential, uniform, word
 from ibmsim.simulation.predator_prey.kinds import DRAWN, FIXED, MEMORYLESS, THINNED
@@ -16,6 +14,7 @@ from ibmsim.simulation.predator_prey.state import (
     COLUMNS,
     EXPIRED,
     FULL,
+    HUGE,
     MOST_RUNGS,
     MOST_SLICES,
     RESTART,
@@ -35,7 +34,6 @@ hazard = slot()  # (s, r, age, prey), of a memoryless or thinned status
 draw = slot()  # (s, r), of a drawn status
 
 INF = math.inf
-_AT_ONCE = 1e200  # stands for an infinite hazard in a total rate
 # What comes next, besides a moment that is due in status 0 or 1.
 _PROPOSAL, _EXPIRY, _FORCED = 2, 3, 4
 
@@ -47,21 +45,21 @@ def simulate(s: State) -> int:
             _begin_epoch(s)
     if (s.wait < 0) & (s.fault == 0):  # the start
         for _ in range(s.founders):
-            _enter(s, np.int64(0))
+            _enter(s, 0)
         s.founders, s.wait = 0, exponential(s)
     while (s.budget > 0) & (s.reason == 0) & (s.fault == 0):
         prey = s.prey / s.prey_scale
         born = died = 0.0
         if s.prey > 0:
             born, died = prey_birth(s, prey), prey_death(s, prey)
-            if not ((born >= 0) & (died >= 0) & (born + died < INF)):
+            if not ((born >= 0) & (died >= 0) & (s.slow * (born + died) < HUGE)):
                 s.fault = BAD_PREY_RATE
                 break
-        births = s.prey * s.slow * born
-        of_prey = births + s.prey * s.slow * died
-        of_search = total = of_prey + _weight(s, np.int64(0), prey)
+        births = s.prey * (s.slow * born)
+        of_prey = births + s.prey * (s.slow * died)
+        of_search = total = of_prey + _weight(s, 0, prey)
         if HANDLES:
-            total += _weight(s, np.int64(1), prey)
+            total += _weight(s, 1, prey)
         if s.fault:
             break
         when, what = s.clock + s.wait / total if total > 0 else INF, _PROPOSAL
@@ -79,7 +77,7 @@ def simulate(s: State) -> int:
             if u < of_prey:
                 _count_prey(s, pick(u < births, 1, -1))
             else:
-                r = np.int64(u >= of_search)
+                r = int(u >= of_search)
                 _propose(s, r, u - pick(r == 0, of_prey, of_search), prey)
         elif AGED:
             _keep_date(s, what, prey)
@@ -94,7 +92,7 @@ def _weight(s: State, r: int, prey: float) -> float:
     if s.count[r] == 0:
         return 0.0
     ending = _hazard(s, r, 0.0, prey)
-    return s.count[r] * _set_limits(s, r, 0.0, _AT_ONCE if ending > _AT_ONCE else ending)
+    return s.count[r] * _set_limits(s, r, 0.0, HUGE if ending > HUGE else ending)
 
 
 @inlined
@@ -105,7 +103,7 @@ def _hazard(s: State, r: int, age: float, prey: float) -> float:
 @inlined
 def _set_limits(s: State, r: int, age: float, ending: float) -> float:
     born, died = s.slow * birth(s, r, age), s.slow * death(s, r, age)
-    if not ((ending >= 0) & (born >= 0) & (died >= 0) & (born + died < INF)):
+    if not ((ending >= 0) & (born >= 0) & (died >= 0) & (born + died < HUGE)):
         s.fault, s.fault_status, s.fault_age = BAD_RATE, r, age
     s.limits[3 * r], s.limits[3 * r + 1], s.limits[3 * r + 2] = ending, ending + born, ending + born + died
     return ending + born + died
@@ -182,15 +180,20 @@ def _decide(s: State, r: int, chosen: int, bound: float) -> None:
     if u < s.limits[3 * r]:
         _change_status(s, r, chosen)
     elif u < s.limits[3 * r + 1]:
-        _enter(s, np.int64(HANDLES))
-        _count_prey(s, np.int64(0))
+        _enter(s, int(HANDLES))
+        _count_prey(s, 0)
     elif u < s.limits[3 * r + 2]:
         _leave(s, r, chosen)
         s.events += 1
     else:
-        s.wasted += 1
-        if s.wasted > s.allowance + (s.events - s.events_before) // 4:
-            s.reason = WASTEFUL
+        _waste(s)
+
+
+@inlined
+def _waste(s: State) -> None:
+    s.wasted += 1
+    if s.wasted > s.allowance + (s.events - s.events_before) // 4:
+        s.reason = WASTEFUL
 
 
 def _keep_date(s: State, what: int, prey: float) -> None:
@@ -219,13 +222,16 @@ def _keep_date(s: State, what: int, prey: float) -> None:
                 s.fault, s.fault_status, s.fault_age = ABOVE_BOUND, r, age
             elif uniform(s) * bound >= rate:
                 _climb(s, r, chosen, age)
+                # At an age too small for the clock, a new epoch would start this ladder over.
+                if s.clock > s.entered[chosen]:
+                    _waste(s)
                 return
     if s.fault == 0:
         _change_status(s, r, chosen)
 
 
 def _expect_infinity(s: State, r: int, age: float, rate: float) -> None:
-    if (rate != INF) & (s.fault == 0):
+    if (not rate > HUGE / 2) & (s.fault == 0):
         s.fault, s.fault_status, s.fault_age = UNBOUNDED if rate >= 0 else BAD_RATE, r, age
 
 
@@ -259,6 +265,9 @@ def _enter(s: State, r: int) -> None:
     s.entered[at] = s.clock
     s.end[r] += 1
     s.count[r] += 1
+    if AGED:  # noqa: SIM102
+        if s.watched[r]:
+            s.reason = RESTART
     if s.end[r] == (r + 1) * s.capacity:
         s.reason = FULL
     if QUEUES:

@@ -12,6 +12,7 @@ from ibmsim.simulation.predator_prey.kinds import DRAWN, MEMORYLESS, THINNED
 from ibmsim.simulation.predator_prey.state import (
     EXPIRED,
     FULL,
+    HUGE,
     MOST_RUNGS,
     MOST_SLICES,
     RUNNING,
@@ -89,7 +90,9 @@ def _try_windows(s: State) -> bool:
             while s.fresh[r] > s.first[r] and abs(s.entered[s.fresh[r] - 1]) == s.clock:
                 s.fresh[r] -= 1
             _set_prey(s, s.fewest_prey, s.most_prey)
-            if not (_bound_newcomers(s, r, finest) and _cut_slices(s, r, finest)):
+            # An empty status must not hold the windows narrow: it may stay empty for ever.
+            s.watched[r] = not _bound_newcomers(s, r, finest)
+            if s.count[r] and (s.watched[r] or not _cut_slices(s, r, finest)):
                 return False
     s.stuck = 0 if s.stuck == stuck else stuck + 1
     return True
@@ -128,23 +131,24 @@ def _hazard_bound(s: State, r: int, young: float, old: float) -> float:
 
 
 def _bound(s: State, r: int, young: float, old: float) -> float:
-    return _hazard_bound(s, r, young, old) + _vital_bound(s, r, young, old)
+    most = _hazard_bound(s, r, young, old) + _vital_bound(s, r, young, old)
+    return most if most < HUGE else INF
 
 
 def _bound_newcomers(s: State, r: int, finest: bool) -> bool:
     span = s.expiry - s.clock
     vital, most = _vital_bound(s, r, 0.0, span), _hazard_bound(s, r, 0.0, span)
-    if vital == INF:
+    if vital >= HUGE:
         s.fault = UNBOUNDED * finest
         return finest
     s.fresh_bound[r] = vital
-    if most * span <= 1 or (most < INF and most <= 4 * _hazard_bound(s, r, span / 2, span)):
+    if most < HUGE and (most * span <= 1 or most <= 4 * _hazard_bound(s, r, span / 2, span)):
         s.fresh_bound[r] += most
         return True
     _hazard_bound(s, r, _TINY, span)
-    if s.least < INF and _build_ladder(s, r, span):
+    if s.least < HUGE and _build_ladder(s, r, span):
         return True
-    if (s.least < INF) & (not finest):
+    if (s.least < HUGE) & (not finest):
         return False
     # Whoever comes is looked at straight away, and must leave.
     base = r * MOST_RUNGS
@@ -164,7 +168,7 @@ def _build_ladder(s: State, r: int, top: float) -> bool:
         if (not cheap) & (ratio > 2):
             ratio = math.sqrt(ratio)
             continue
-        if most == INF:
+        if most * top >= HUGE:
             s.least = 0.0
             return False
         s.rung_age[k + 1], s.rung_bound[k] = foot, most

@@ -27,8 +27,7 @@ def kind_of(status: Status | None) -> int:
 
 
 def describe(model: PredatorPreyModel) -> list[str]:
-    ratio = model.prey.scale / model.predator.scale
-    lines = [f"Exact, with no time step. The fast clock runs {ratio:.6g} times as fast as the slow one."]
+    lines = ["Exact, with no time step."]
     for name, status in model.predator.statuses.items():
         rates = "; births and deaths are thinned by age" if has_aged_rates(status) else ""
         lines.append(f"{name.capitalize()}: {_WORDS[kind_of(status)]}{rates}.")

@@ -28,7 +28,7 @@ _MANY_PREY = 10**9
 # The arrays that each path has to itself, with their lengths.
 _WHOLE = dict.fromkeys(("first", "end", "count"), 2)
 _REAL = {"limits": 6, "stops": _MOST_ROWS, "rows": _MOST_ROWS * state.COLUMNS}
-_AGED_WHOLE = dict.fromkeys(("queued", "moved", "missed", "slices", "coming", "fresh", "rungs"), 2)
+_AGED_WHOLE = dict.fromkeys(("queued", "moved", "missed", "slices", "coming", "fresh", "watched", "rungs"), 2)
 _AGED_WHOLE |= dict.fromkeys(("slice_start", "slice_size"), 2 * state.MOST_SLICES)
 _AGED_REAL = dict.fromkeys(("settled", "coming_bound", "fresh_bound", "ladder_mass"), 2)
 _AGED_REAL |= dict.fromkeys(("slice_bound", "slice_sum"), 2 * state.MOST_SLICES)
@@ -72,8 +72,8 @@ class PredatorProcess:
                 s.fixed[r] = duration.a if kind_of(status) == FIXED else math.inf
         slot_bytes = (32 if self.queues else 8) * len(self.statuses)
         # Slots double when half are taken, and the old ones live until they are copied.
-        self.most_predators = psutil.virtual_memory().available // (6 * slot_bytes)
-        s.most = model.run.max_individuals or max(_MANY_PREY, 10 * (s.prey + s.founders))
+        self.most_predators = psutil.virtual_memory().total // (7 * slot_bytes)
+        s.most = model.run.max_individuals or max(_MANY_PREY, 100 * (s.prey + s.founders))
         if s.founders > self.most_predators or s.prey + s.founders > s.most:
             limit = f"`run.max_individuals` is {s.most:,}"
             limit = (
@@ -211,7 +211,9 @@ class PredatorPath:
             predator_rates.rate(model, formula, age, prey)
         if of_prey:
             return RunError(
-                f"a rate of the prey is negative or undefined at prey = {prey:.6g}", "", formulas[0].place
+                f"a rate of the prey is negative, undefined or too large at prey = {prey:.6g}",
+                "",
+                formulas[0].place,
             )
         if s.fault == state.STEEP:
             return predator_rates.not_integrable(status.ending, prey)

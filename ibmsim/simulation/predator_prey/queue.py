@@ -1,5 +1,6 @@
 """The predators whose next moment is known, as a binary heap for each status."""
 
+from ibmsim.simulation.compiled.block import prefetch
 from ibmsim.simulation.predator_prey.state import State
 
 
@@ -15,6 +16,8 @@ def pop(s: State, r: int) -> int:
     slot, size = s.queue_slot[base], s.queued[r] - 1
     s.queued[r] = size
     while 2 * i + 1 < size:
+        for ahead in range(15, 32, 8):  # the sixteen descendants four levels down
+            prefetch(s.queue_time, base + 16 * i + ahead)
         child = base + 2 * i + 1
         child += s.queue_time[child + 1] < s.queue_time[child]
         if child == base + size:
@@ -22,6 +25,8 @@ def pop(s: State, r: int) -> int:
         s.queue_time[base + i], s.queue_slot[base + i] = s.queue_time[child], s.queue_slot[child]
         i = child - base
     _rise(s, base, i, s.queue_time[base + size], s.queue_slot[base + size])
+    prefetch(s.entered, s.queue_slot[base])
+    prefetch(s.due, s.queue_slot[base])
     return slot
 
 

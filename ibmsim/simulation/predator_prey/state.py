@@ -12,6 +12,8 @@ CAPPED, BAD_PREY_RATE, BAD_RATE, UNBOUNDED, STEEP, ABOVE_BOUND = range(1, 7)
 MOST_SLICES = 1024  # of each status
 MOST_RUNGS = 1100  # enough to halve an age from 1e30 to 1e-300
 COLUMNS = 5
+# A greater rate counts as infinite, so that no sum over individuals can overflow.
+HUGE = 1e280
 
 
 class State(RandomBlock):
@@ -78,6 +80,7 @@ class State(RandomBlock):
     # Newcomers share one bound. If their hazard falls steeply from age 0, it has a ladder of bounds instead.
     fresh: Ints  # their first slot
     fresh_bound: Floats
+    watched: Ints  # whether the status is empty and has no bound, so that an arrival ends the epoch
     rungs: Ints
     rung_age: Floats  # falling; rung k lies between entries k + 1 and k
     rung_bound: Floats
