@@ -261,7 +261,7 @@ def test_a_convolution_can_keep_its_tails(shape):
 
 
 def test_fisher_kpp_front_speed(model_of):
-    """The front is at 2 sqrt(m r) t − 3/2 sqrt(m/r) log t + a constant. Round-off ahead of it would fill the line."""
+    """The front is at 2 sqrt(m r) t − 3/2 sqrt(m/r) log t + c. Round-off ahead would fill the line."""
     m, r = 0.5, 2
     model = model_of(f"""
         space: {{x: {{range: [0, 100]}}}}

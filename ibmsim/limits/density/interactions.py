@@ -100,7 +100,9 @@ class Field:
             labels = _contract(*self._table(coupling, self._source), labels, steps)
         wanted = [BATCH, *self._target]
         factor = arrange(*self._table(term.target, self._target), wanted)
-        steps.append(lambda values: arrange(values, labels, wanted) * factor)
+        steps.append(lambda values: arrange(values, labels, wanted))
+        if term.target != ONE:
+            steps.append(lambda values: values * factor)
         return steps
 
     def _plan_radial(
@@ -135,7 +137,7 @@ class Field:
         if not read:
             stencil = stencils.mirrored(np.tensordot(table, weights, 1), len(axes))
             convolve = Convolution(stencil if self._signed else np.maximum(stencil, 0), axes)
-            steps.append(lambda values: convolve(values, self._tails))
+            steps.append((lambda values: convolve(values, True)) if self._tails else convolve.rough)
             return rest + self._space
         targets, sources = [n for n in read if n in self._target], [n for n in read if n in self._source]
         aside = [label for label in rest if label not in sources]

@@ -27,6 +27,9 @@ class Motion:
         # Rates per unit of mass, with the axis last.
         self.up, self.down = (self._lines((spread + side * central) / widths) for side in (0.5, -0.5))
         self.leaving = self.up + self.down
+        self._symmetric = None
+        if spread.any() and not central.any():
+            self._symmetric = spread / step if spread.size == 1 else self.up.copy()
         if not axis.periodic:
             for side, outward in ((0, self.down), (-1, self.up)):
                 # The density vanishes at an absorbing edge, half a cell away.
@@ -48,7 +51,18 @@ class Motion:
 
     def add(self, mass: Floats, change: Floats) -> None:
         mass, change = self._lines(mass), self._lines(change)
-        if self.stiffness:
+        if self._symmetric is not None:
+            # Plain diffusion takes half the passes: a net flow across each face.
+            jumps = self._symmetric * mass
+            flow = jumps[..., 1:] - jumps[..., :-1]
+            change[..., :-1] += flow
+            change[..., 1:] -= flow
+            for side, other in ((0, -1), (-1, 0)):
+                if self.axis.periodic:
+                    change[..., side] += jumps[..., other] - jumps[..., side]
+                elif self.axis.absorbs(side):
+                    change[..., side] -= 2 * jumps[..., side]
+        elif self.stiffness:
             up, down = self.up * mass, self.down * mass
             change -= self.leaving * mass
             change[..., 1:] += up[..., :-1]

@@ -88,8 +88,9 @@ def _warnings(model: PopulationModel, search: Search) -> list[str]:
     for key, shares in search.best.occupancy.ends.items():
         if shares.max() > _AT_EDGE:
             warnings.append(
-                f"Up to {shares.max():.2%} of the mass reaches the edge of the grid for {_label(layout, key)}, "
-                f"{_window(layout, key)}, and is held there. Widen limit.grid.{key[1]}.range."
+                f"Up to {shares.max():.2%} of the mass reaches the edge of the grid for "
+                f"{_label(layout, key)}, {_window(layout, key)}, and is held there. "
+                f"Widen limit.grid.{key[1]}.range."
             )
     warnings += [
         f"The mutation {law.text} is not centred on the parent, so its drift grows with K and has no limit. "

@@ -91,6 +91,8 @@ class Stepper:
             growth = 4.0
             while True:
                 wanted = min(self._proposal, longest)
+                if 1 < wanted * stiffness < 2.5:
+                    wanted = 0.999 / stiffness  # two explicit steps cost less than an implicit one
                 if wanted < 4 * math.ulp(t):
                     raise StalledError
                 count = math.ceil((stop - t) / wanted)

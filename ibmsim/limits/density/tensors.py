@@ -87,6 +87,14 @@ class Convolution:
 
         return irfftn(spectrum, self.periods, axes=self.dimensions)[(..., *map(slice, self.shape))]
 
+    def rough(self, values: Floats) -> Floats:
+        """With round-off of either sign where the result is zero."""
+        if len(self.shape) == 1:
+            return self(values)
+        waves = self.forward(values)
+        waves *= self.spectrum
+        return self.backward(waves)
+
     def __call__(self, values: Floats, tails: bool = False) -> Floats:
         """The FFT loses what is below 1e-15 of the peak: it is returned as zero, unless `tails` is set."""
         flat = values.reshape(-1, *self.shape)
