@@ -39,6 +39,7 @@ def compile_entry(engine: Callable[[Any], int], state: type[Block], formulas: st
     """Compile `engine(block)`, or load it. The result is called with the block's `address`.
 
     `formulas` is the source that defines the engine's slots, and may import more of ibmsim's functions.
+    Its dictionary FIXED, if any, gives fields of whole numbers that are the same in every block.
     """
     label = f"{engine.__module__}.{engine.__name__} on {state.__name__}"
     source = _TEMPLATE.format(label=label, preamble=PREAMBLE, formulas=formulas)
@@ -58,7 +59,7 @@ def compile_entry(engine: Callable[[Any], int], state: type[Block], formulas: st
                 path.write_text(source, encoding="utf-8")
         module: Any = _import(path)
         module.engine = link.link(engine, module)
-        module.view = lowering.viewer(lowering.BlockType(digest, state.layout))
+        module.view = lowering.viewer(lowering.BlockType(digest, state.layout, getattr(module, "FIXED", {})))
         entry: Entry = numba.njit("int64(int64)", cache=True, nogil=True, no_cfunc_wrapper=True)(module.entry)
         ready.touch()
     return entry

@@ -10,6 +10,7 @@ Here all go into one module, which is optimised once: that takes a third of the 
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any
@@ -39,6 +40,8 @@ _OPERATORS: dict[Any, Any] = {}
 
 def _operator(context: Any, op: Any, signature: Any) -> Any:
     """Numba would look an operator up again at each use."""
+    if op is operator.pow and signature.args == (types.float64, types.float64):
+        return lowering.library_power
     if (op, signature) not in _OPERATORS:
         function = context.typing_context.resolve_value_type(op)
         function.get_call_type(context.typing_context, signature.args, {})

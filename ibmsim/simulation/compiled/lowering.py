@@ -1,10 +1,12 @@
 """Teach Numba to read and write a `Block`."""
 
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.imputils import lower_setattr_generic
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global, signature
 from numba.extending import (
@@ -22,9 +24,12 @@ _BYTES = ir.IntType(8).as_pointer()
 
 
 class BlockType(types.Type):
-    def __init__(self, label: str, layout: tuple[Field, ...]) -> None:
+    """`fixed` gives whole-number fields whose values are compiled in, so that loops over them unroll."""
+
+    def __init__(self, label: str, layout: tuple[Field, ...], fixed: Mapping[str, Any]) -> None:
+        self.fixed = dict(fixed)
         self.fields = {
-            name: (index, VectorType(name, dtype) if is_array else getattr(types, dtype))
+            name: (index, VectorType(name, dtype, fixed.get(name)) if is_array else getattr(types, dtype))
             for index, (name, dtype, is_array) in enumerate(layout)
         }
         super().__init__(f"Block({label})")
@@ -33,9 +38,9 @@ class BlockType(types.Type):
 class VectorType(types.Type):
     """A bare pointer to the numbers of one array field."""
 
-    def __init__(self, field: str, dtype: str) -> None:
-        self.field, self.item = field, getattr(types, dtype)
-        super().__init__(f"Vector({field}, {dtype})")
+    def __init__(self, field: str, dtype: str, fixed: tuple[int, ...] | None) -> None:
+        self.field, self.item, self.fixed = field, getattr(types, dtype), fixed
+        super().__init__(f"Vector({field}, {dtype}, {fixed})")
 
 
 register_model(BlockType)(models.OpaqueModel)
@@ -87,6 +92,8 @@ def _element(context: Any, builder: Any, base: Any, item: Any, index: Any) -> An
 @lower_getattr_generic(BlockType)
 def _get_field(context: Any, builder: Any, block: BlockType, base: Any, name: str) -> Any:
     index, kind = block.fields[name]
+    if isinstance(block.fixed.get(name), int):
+        return context.get_constant(kind, block.fixed[name])
     return _apart(builder, builder.load(_element(context, builder, base, kind, index)), name)
 
 
@@ -100,8 +107,20 @@ def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> No
 @lower_builtin(operator.getitem, VectorType, types.int64)
 def _get_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     vector = sig.args[0]
+    if vector.fixed is not None:
+        return _constant_item(builder, vector, args[1])
     load = builder.load(_element(context, builder, args[0], vector.item, args[1]))
     return context.cast(builder, _apart(builder, load, f"{vector.field}[]"), vector.item, sig.return_type)
+
+
+def _constant_item(builder: Any, vector: VectorType, index: Any) -> Any:
+    whole, values = ir.IntType(64), list(vector.fixed or [0])
+    if len(set(values)) == 1:
+        return whole(values[0])
+    table = builder.module.globals.get(vector.field)
+    if table is None:
+        table = cgutils.global_constant(builder, vector.field, ir.ArrayType(whole, len(values))(values))
+    return builder.load(builder.gep(table, [whole(0), index]))
 
 
 @lower_builtin(operator.setitem, VectorType, types.int64, types.Any)
@@ -144,6 +163,12 @@ def pick(typing_context: Any, test: Any, a: Any, b: Any) -> Any:
 
     kind = types.float64 if types.float64 in (a, b) else types.int64
     return signature(kind, types.boolean, kind, kind), generate
+
+
+def library_power(builder: Any, operands: Any) -> Any:
+    """C's pow as a plain call. LLVM would compute its own version even on branches that are not taken."""
+    kind = ir.FunctionType(ir.DoubleType(), 2 * [ir.DoubleType()])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "pow"), operands)
 
 
 def viewer(block: BlockType) -> Any:

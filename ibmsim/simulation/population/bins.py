@@ -4,7 +4,7 @@ from ibmsim.simulation.compiled.block import Word, below, pick
 from ibmsim.simulation.compiled.draws import fraction, word
 from ibmsim.simulation.population.events import decide, due, recount
 from ibmsim.simulation.population.rows import copy_row, row
-from ibmsim.simulation.population.slots import BARE, PAIRS, QUICK, SPECIES, WIDTH
+from ibmsim.simulation.population.slots import BARE, PAIRS, QUICK, WIDTH
 from ibmsim.simulation.population.state import COUNT, SPARE, State
 
 
@@ -35,6 +35,6 @@ def propose_in_bins(s: State) -> None:
             last = row(s, unit, n - 1)
             spare, after = SPARE * WIDTH, row(s, unit, n) if BARE else last + WIDTH
             copy_row(s, pick(step < 0, last, i), pick(step < 0, i, pick(real, after, spare)))
-            recount(s, s.term_species[term] if SPECIES > 1 else 0, unit, step)
+            recount(s, s.term_species[term], unit, step)
         elif real:
             decide(s, term, unit, i, j, -1.0 if sure else u * s.entry_bound[e], s.entry_bound[e])

@@ -3,7 +3,7 @@
 import math
 
 from ibmsim.simulation.population.bounds import MARGIN, PIECES, bound, bound_term, load, load_sums, set_cap
-from ibmsim.simulation.population.slots import CROWDED, DISTANT
+from ibmsim.simulation.population.slots import CROWDED, DISTANT, KEEPING
 from ibmsim.simulation.population.state import (
     ARRIVAL,
     CLASSES,
@@ -52,7 +52,7 @@ def bound_rings(s: State, q: int) -> None:
 
 def count_crowds(s: State) -> None:
     for at in range(s.species * s.cells * s.crowds):
-        s.crowd[at] = 0
+        s.crowd[at] = 0.0
     for source in range(s.species):
         for cell in range(s.cells):
             if s.units[4 * (source * s.cells + cell) + COUNT]:
@@ -69,11 +69,12 @@ def cap_cells(s: State) -> None:
             s.occupied += n > 0
         s.squares_of[species], n = squares, s.total[species]
         set_cap(s, species, n, n, 2 + (0.1 if s.counting else 0.5) * n + 4 * math.sqrt(n))
-        for k in range(s.crowds if CROWDED else 0):
-            fullest = 0
+    for q in range(s.sums if CROWDED else 0):
+        species, k, fullest = s.sum_species[q], s.sum_crowd[q], 1e-300
+        if k >= 0:
             for unit in range(species * s.cells, (species + 1) * s.cells):
                 fullest = max(fullest, s.crowd[unit * s.crowds + k])
-            s.crowd_scale[species * s.crowds + k] = s.levels / (1.3 * fullest + 4 * SHARES)
+            s.crowd_scale[species * s.crowds + k] = s.levels / (1.3 * fullest + 2 * SHARES * s.sum_unit[q])
     s.capacity = 3 * ((TICKETS_EACH + 1) * s.occupied + 64 + (s.living if DISTANT else 0)) // 2
 
 
@@ -117,8 +118,8 @@ def _load_crowds(s: State, species: int, level: int) -> None:
         k = s.sum_crowd[q]
         if k >= 0 and s.sum_species[q] == species:
             grade = level // s.levels ** (s.crowds - 1 - k) % s.levels
-            crowd = (grade + 1) / s.crowd_scale[species * s.crowds + k] - SHARES * s.sum_skips_self[q]
-            most = max(crowd, 0.0) * s.sum_unit[q] / s.K
+            crowd = (grade + 1) / s.crowd_scale[species * s.crowds + k] * (1 + MARGIN)
+            most = max(crowd - (0 if KEEPING else SHARES * s.sum_unit[q] * s.sum_skips_self[q]), 0.0) / s.K
             own = (
                 s.sum_lowest[2 * q + 1] / s.K
                 if s.sum_source[q] == species and not s.sum_skips_self[q]

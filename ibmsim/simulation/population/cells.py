@@ -34,50 +34,63 @@ def propose_in_cells(s: State) -> None:
         unit = s.tickets[at]
         species = _species_of(s, unit)
         n, held, level = s.units[4 * unit + COUNT], s.units[4 * unit + TICKETS], level_of(s, species, unit)
-        position, move = fraction(first * Word(s.span)) * held, species * (MOVES + 1)
-        for m in range(species * (MOVES + 1), species * (MOVES + 1) + MOVES):
-            move += position >= n * (s.move_base[level * SPECIES * (MOVES + 1) + m] + n * s.move_slope[m])
-        term, side = s.move_term[move], s.move_side[move]
-        real, other, bits = term >= 0, unit, word(s)
-        term = pick(real, term, 0)
-        bound = s.term_high[term * CLASSES + level]
-        i = j = row(s, unit, below(bits, n))
-        bits *= Word(pick(n > 0, n, 1))
-        u = fraction(bits)
-        if PAIRS:
-            # All of this is done for every proposal, so that only those likely to succeed take a jump.
-            q = s.move_sum[move]
-            k = s.urn[s.first_offset[q] * SHARES + below(second, s.sum_urn_size[q])]
-            other = s.move_partner[move] * s.cells + shifted(s, unit - species * s.cells, k)
-            m = s.units[4 * other + COUNT]
-            j = row(s, other, below(second * Word(s.sum_urn_size[q]), m))
-            ceiling = most = s.offset_weight[k] * s.sum_unit[q]
+        # Tickets cover the moves that need no neighbour, then those that do, then nothing.
+        moves, bases = species * MOVES, (level * SPECIES + species) * MOVES
+        position, alone = fraction(first * Word(s.span)) * held, n * s.move_base[bases + MOVES - 1]
+        if ARRIVALS and uniform(s) * (s.span + s.arrivals) >= s.span:
+            term, i, j = _arrival(s), SPARE * WIDTH, SPARE * WIDTH
+            bound = s.term_high[term * CLASSES]
+            threshold = uniform(s) * bound
+        elif position < alone:
+            move = moves
+            for m in range(MOVES - 1):
+                move += position >= n * s.move_base[bases + m]
+            term, i = s.move_term[move], row(s, unit, below(second, n))
+            j, bound = i, s.term_high[term * CLASSES + level]
+            if DISTANT and s.term_sum[term] >= 0:
+                j = _distant_partner(s, s.term_sum[term])
+                if j < 0 or (j == i and s.term_alone[term]):
+                    continue
+                bound *= s.kernel_high[s.first_pair[s.term_sum[term]]]
+            threshold = fraction(second * Word(n)) * bound
+            if threshold < s.term_low[term * CLASSES + level] and not (DISTANT and s.term_sum[term] >= 0):
+                threshold = -1.0
+        elif PAIRS and position - alone < n * n * s.move_slope[moves + MOVES - 1]:
+            move = moves
+            for m in range(MOVES - 1):
+                move += position - alone >= n * n * s.move_slope[moves + m]
+            term, q, bits = s.move_term[move], s.move_sum[move], word(s)
+            k, other = _neighbour(s, move, unit - species * s.cells, second)
+            rivals = s.units[4 * other + COUNT]
+            i, j = (
+                row(s, unit, below(bits, n)),
+                row(s, other, below(second * Word(s.sum_urn_size[q]), rivals)),
+            )
+            most = s.offset_weight[k] * s.sum_unit[q]
+            pairs = s.move_balance[2 * move] * (n * n) + s.move_balance[2 * move + 1] * (rivals * rivals)
+            threshold = fraction(bits * Word(n)) * most * pairs
             if not ROAMING:
+                # The bound on the partner's ring turns most pairs down before any formula is evaluated.
                 ring = squared_distance(s, i, j) * s.sum_rings[q]
                 most = s.shell[q * (SHELLS + 2) + int(pick(ring < SHELLS + 1, ring, SHELLS + 1.0))]
-            excess = ceiling * (s.move_balance[2 * move] * n * n + s.move_balance[2 * move + 1] * m * m)
-            real &= (side == 0) | ((u * excess < most * n * m) & ((i != j) | (s.term_alone[term] == 0)))
-        if ARRIVALS and uniform(s) * (s.span + s.arrivals) >= s.span:
-            term, side, i, real = _arrival(s), 0, SPARE * WIDTH, True
-            bound, level = s.term_high[term * CLASSES], 0
+            if threshold >= most * pick((i == j) & (s.sum_skips_self[q] > 0), 0, n * rivals):
+                continue
+            bound = s.term_high[term * CLASSES] * most
+            threshold *= s.term_high[term * CLASSES] / (n * rivals)
+            forward = s.move_side[move] > 0
+            unit, i, j = pick(forward, unit, other), pick(forward, i, j), pick(forward, j, i)
         else:
             _discard(s, species, unit, at, held)
-        if not real:
             continue
-        threshold = u * bound
-        if PAIRS and side:
-            threshold *= excess / (n * m)
-            bound *= most
-            unit, i, j = pick(side > 0, unit, other), pick(side > 0, i, j), pick(side > 0, j, i)
-        elif DISTANT and s.term_sum[term] >= 0:
-            j = _distant_partner(s, s.term_sum[term])
-            if j < 0 or (j == i and s.term_alone[term]):
-                continue
-            bound *= s.kernel_high[s.first_pair[s.term_sum[term]]]
-            threshold = u * bound
-        elif threshold < s.term_low[term * CLASSES + level]:
-            threshold = -1.0
         decide(s, term, unit, i, j, threshold, bound)
+
+
+@inlined
+def _neighbour(s: State, move: int, cell: int, bits: Word) -> tuple[int, int]:
+    """An offset, drawn by the kernel's bound over it, and the partner's unit there."""
+    q = s.move_sum[move]
+    k = s.urn[s.first_offset[q] * SHARES + below(bits, s.sum_urn_size[q])]
+    return k, s.move_partner[move] * s.cells + shifted(s, cell, k)
 
 
 @inlined
@@ -105,18 +118,16 @@ def _discard(s: State, species: int, unit: int, at: int, held: int) -> None:
 @inlined
 def _foresee(s: State, first: Word, second: Word) -> tuple[Word, Word]:
     """Queue two fresh words and take the oldest. On the way, fetch what they are likely to need."""
-    here = 2 * (s.proposals % AHEAD)
+    here = 2 * (s.proposals & (AHEAD - 1))
     oldest = Word(s.ring[here]), Word(s.ring[here + 1])
     s.ring[here], s.ring[here + 1] = np.int64(first), np.int64(second)
     prefetch(s.tickets, below(first, s.span))
     soon = (here + AHEAD + AHEAD // 4) % (2 * AHEAD)
     unit = s.tickets[below(Word(s.ring[soon]), s.span)]
     species = _species_of(s, unit)
-    other, move = unit, s.usual_move[species]
+    other = unit
     if PAIRS:
-        q = s.move_sum[move]
-        k = s.urn[s.first_offset[q] * SHARES + below(Word(s.ring[soon + 1]), s.sum_urn_size[q])]
-        other = s.move_partner[move] * s.cells + shifted(s, unit - species * s.cells, k)
+        _, other = _neighbour(s, (species + 1) * MOVES - 1, unit - species * s.cells, Word(s.ring[soon + 1]))
     s.ring[2 * AHEAD + soon], s.ring[2 * AHEAD + soon + 1] = unit, other
     prefetch(s.units, 4 * unit)
     prefetch(s.units, 4 * other)

@@ -70,7 +70,7 @@ def _load(s: State, species: int, i: int, afresh: bool) -> None:
     for q in range(s.sums):
         if s.sum_species[q] == species and s.sum_in_rates[q]:
             if afresh:
-                s.rows[i + KEPT + q] = measure(s, q, species, i)
+                s.rows[i + KEPT + q] = measure(s, q, species, i, True)
             total = s.rows[i + KEPT + q]
             s.low[OWN + 2 * s.boxed + q] = total - MARGIN * abs(total)
             s.high[OWN + 2 * s.boxed + q] = total + MARGIN * abs(total)

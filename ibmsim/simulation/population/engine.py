@@ -2,12 +2,13 @@
 
 from ibmsim.simulation.population.bins import propose_in_bins
 from ibmsim.simulation.population.cells import propose_in_cells
+from ibmsim.simulation.population.crowds import keep_all_sums
 from ibmsim.simulation.population.direct import propose_directly, weigh_directly
-from ibmsim.simulation.population.slots import BINS, CELLS, COUPLED, DIRECT, MOVING, OBSERVED
+from ibmsim.simulation.population.slots import BINS, CELLS, COUPLED, DIRECT, KEEPING, MOVING, OBSERVED
 from ibmsim.simulation.population.state import State
 from ibmsim.simulation.population.survey import audit_all, catch_all_up, end_step, observe
 
-PROPOSE, CATCH_UP, END_STEP, OBSERVE, AUDIT, WEIGH_EACH = range(6)
+PROPOSE, CATCH_UP, END_STEP, OBSERVE, AUDIT, WEIGH_EACH, KEEP_SUMS = range(7)
 
 
 def engine(s: State) -> int:
@@ -28,4 +29,6 @@ def engine(s: State) -> int:
         audit_all(s)
     if DIRECT and s.task == WEIGH_EACH:
         weigh_directly(s, True)
+    if KEEPING and s.task == KEEP_SUMS:
+        keep_all_sums(s)
     return s.status

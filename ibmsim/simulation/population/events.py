@@ -4,9 +4,10 @@ import math
 
 from ibmsim.simulation.compiled.block import below, inlined
 from ibmsim.simulation.compiled.draws import exponential, word
+from ibmsim.simulation.population.crowds import tell_neighbours, welcome
 from ibmsim.simulation.population.kept import update_kept
 from ibmsim.simulation.population.lineage import enrol, join_clone, leave_clone, release
-from ibmsim.simulation.population.motion import look
+from ibmsim.simulation.population.motion import glimpse, look
 from ibmsim.simulation.population.offspring import conceive
 from ibmsim.simulation.population.rows import copy_row, row, squared_distance, unit_for
 from ibmsim.simulation.population.slots import (
@@ -22,16 +23,20 @@ from ibmsim.simulation.population.slots import (
     DRAWS,
     FROZEN,
     GENEALOGY,
+    GLIMPSED,
+    KEEPING,
     MEASURED,
     MOVING,
     NODE,
     PAIRS,
     PRODUCTS,
     SINCE,
-    SPECIES,
+    SLOPE,
     TALLIED,
     VARIABLES,
+    WIDTH,
     kernel,
+    motion,
     value,
 )
 from ibmsim.simulation.population.state import (
@@ -40,6 +45,7 @@ from ibmsim.simulation.population.state import (
     CAPPED,
     COUNT,
     FAULT,
+    GLIMPSE,
     OVER_BOUND,
     REFRESH,
     REGRID,
@@ -74,30 +80,38 @@ def due(s: State) -> bool:
 @inlined
 def decide(s: State, term: int, unit: int, i: int, j: int, level: float, bound: float) -> None:
     """Row i of `unit` acts if its rate, with partner j, exceeds `level`. A negative level is a sure yes."""
-    species = s.term_species[term] if SPECIES > 1 else 0
+    species = s.term_species[term]
     event, q = s.term_event[term], s.term_sum[term]
     arrival = ARRIVALS and s.term_kind[term] == ARRIVAL
-    if MOVING and not arrival and (ABSORBED or level >= 0 or event >= 0):
+    seen = i
+    if GLIMPSED and q >= 0 and level >= 0:
+        seen, j = (
+            glimpse(s, species, i, GLIMPSE * WIDTH),
+            glimpse(s, s.sum_source[q], j, (GLIMPSE + 1) * WIDTH),
+        )
+    elif MOVING and not arrival and (ABSORBED or level >= 0):
         alive = look(s, species, i)
         if ABSORBED and not alive:
             level, event = -1.0, -1
-        elif PAIRS and q >= 0 and level >= 0 and not look(s, s.sum_source[q] if SPECIES > 1 else 0, j):
+        elif PAIRS and not GLIMPSED and q >= 0 and level >= 0 and not look(s, s.sum_source[q], j):
             return
     if level >= 0:
         if MEASURED and (DIRECT or s.term_kind[term] == SUMMED):
             measure_needs(s, s.term_rule[term], unit, i)
-        rate = value(s, s.term_rule[term], i)
+        rate = value(s, s.term_rule[term], seen)
         if PAIRS and q >= 0:
-            square = squared_distance(s, i, j)
-            rate *= kernel(s, q, i, j, square) if square <= s.sum_reach[q] else 0.0
+            square = squared_distance(s, seen, j)
+            rate *= kernel(s, q, seen, j, square) if square <= s.sum_reach[q] else 0.0
             if PRODUCTS:
                 for k in range(s.first_factor[term], s.first_factor[term + 1]):
                     rate *= _estimate(s, s.factor[k], i)
         if not ((rate >= -ROUNDING) & (rate <= bound + ROUNDING)):
-            fail(s, OVER_BOUND if 0 < rate < math.inf else BAD_RATE, term, i, rate)
+            fail(s, OVER_BOUND if 0 < rate < math.inf else BAD_RATE, term, seen, rate)
             return
         if level >= rate:
             return
+    if MOVING and event >= 0 and not arrival and s.rows[i + CLOCK] != s.time:
+        catch_up(s, species, i)
     if MOVING and s.status == FAULT:
         return
     if event < 0:
@@ -129,11 +143,13 @@ def bury(s: State, species: int, unit: int, i: int) -> None:
         leave_clone(s, species, i)
     if TALLIED:
         retally(s, species, i, -1)
-    if DIRECT:
+    if DIRECT or KEEPING:
         copy_row(s, i, 0)
     copy_row(s, row(s, unit, s.units[4 * unit + COUNT] - 1), i)
     recount(s, species, unit, -1)
-    if CROWDED:
+    if KEEPING:
+        tell_neighbours(s, species, unit - s.first_unit[species], 0, -1)
+    elif CROWDED:
         jostle(s, species, unit - s.first_unit[species], -1)
     if DIRECT:
         update_kept(s, species, 0, -1)
@@ -153,7 +169,7 @@ def recount(s: State, species: int, unit: int, change: int) -> None:
 @inlined
 def _bear(s: State, event: int, kin: int, unit: int, parent: int) -> None:
     """`kin` is the parent's species, or -1 for an immigrant, whose laws see the newcomer itself."""
-    species = s.event_child[event] if SPECIES > 1 else 0
+    species = s.event_child[event]
     copy_row(s, parent, 0)
     if DRAWS:
         if MEASURED:
@@ -180,7 +196,10 @@ def _bear(s: State, event: int, kin: int, unit: int, parent: int) -> None:
     recount(s, species, home, 1)
     if CELLS:
         top_up(s, species, home)
-    if CROWDED:
+    if KEEPING:
+        welcome(s, species, home, i)
+        tell_neighbours(s, species, home - s.first_unit[species], i, 1)
+    elif CROWDED:
         jostle(s, species, home - s.first_unit[species], 1)
     if TALLIED:
         retally(s, species, i, 1)
@@ -189,8 +208,11 @@ def _bear(s: State, event: int, kin: int, unit: int, parent: int) -> None:
     if COUPLED:
         s.rows[i + SINCE] = s.time
         for k in range(s.first_frozen[species + 1] - s.first_frozen[species]):
-            s.rows[i + FROZEN + k] = measure(s, s.frozen[s.first_frozen[species] + k], home, i)
+            s.rows[i + FROZEN + k] = measure(s, s.frozen[s.first_frozen[species] + k], home, i, False)
             expect(s, species, FROZEN + k, s.rows[i + FROZEN + k])
+    if GLIMPSED:
+        for m in range(s.first_motion[species], s.first_motion[species + 1]):
+            s.rows[i + SLOPE + m - s.first_motion[species]] = motion(s, s.motion_drift[m], i)
     if s.doubt:
         audit(s, species, i, False)
 

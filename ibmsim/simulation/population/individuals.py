@@ -21,7 +21,7 @@ from ibmsim.simulation.population.source import assignments, generate
 from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, REGRID, SHELLS, State
 from ibmsim.simulation.population.steps import next_coupled_step
 from ibmsim.simulation.population.storage import MOMENTS, arrange
-from ibmsim.simulation.population.tables import fill_tables
+from ibmsim.simulation.population.tables import fill_tables, structure
 from ibmsim.simulation.population.windows import Windows
 
 _SCRATCH = ("near", "close", "squares")
@@ -35,11 +35,11 @@ class IndividualProcess:
         limit = population_limit(plan.model, [(60 + 48 * shape.WIDTH) * rows for rows in stored])
         source, constants = generate(plan, shape)
         shared = assignments({name: getattr(shape, name) for name in upkeep.SLOTS} | {"AXES": 3})
-        events = compile_entry(engine, State, source)
-        bounds = events if shape.DIRECT else compile_entry(upkeep.upkeep, State, shared)
-        self.windows = Windows(Layout(plan, shape, compile_entry(arrange, State)), events, bounds)
         self.tables = fill_tables(plan, shape, constants)
         self.tables.limit = limit
+        events = compile_entry(engine, State, source + assignments({"FIXED": structure(self.tables)}))
+        bounds = events if shape.DIRECT else compile_entry(upkeep.upkeep, State, shared)
+        self.windows = Windows(Layout(plan, shape, compile_entry(arrange, State)), events, bounds)
         self.compile_seconds = time.perf_counter() - began
 
     def start(self, seed: np.random.SeedSequence) -> "IndividualPath":

@@ -23,7 +23,7 @@ def update_kept(s: State, source: int, j: int, sign: int) -> None:
                 s.rows[i + WIDTH - 1] = STALE
                 # What is left after cancellation is mostly rounding, and zero must be exactly zero.
                 if not abs(s.rows[i + KEPT + q]) > abs(part):
-                    s.rows[i + KEPT + q] = measure(s, q, species, i)
+                    s.rows[i + KEPT + q] = measure(s, q, species, i, True)
         if sign > 0 and species == source:
-            s.rows[j + KEPT + q] = measure(s, q, species, j)
+            s.rows[j + KEPT + q] = measure(s, q, species, j, True)
     s.rows[j + WIDTH - 1] = STALE

@@ -94,15 +94,12 @@ class Layout:
 
     def _cells(self, s: State) -> list[tuple[int, int, float, float]]:
         cells = self.cell_counts(s)
-        s.cells, s.large, s.grid_inverse = (
-            math.prod(cells),
-            math.prod(cells) > LARGE,
-            1 / np.array([*cells, 1, 1]),
-        )
+        s.cells, s.large = math.prod(cells), math.prod(cells) > LARGE
+        s.grid_inverse = np.array([(2**64 - 1) // n for n in (*cells, 1, 1)], dtype=np.uint64).view(np.int64)
         s.first_offset, s.offset, s.offset_gap = _stencils(self.ranges, self.lengths, cells, s.skin)
         s.offset_weight = np.ones(len(s.offset_gap), dtype=np.int32)
-        s.urn = np.full(SHARES * len(s.offset_gap), len(s.offset_gap) - 1, dtype=np.int32)
-        s.crowd = np.zeros((s.species * s.cells + 1) * s.crowds, dtype=np.int64)
+        s.urn = np.zeros(SHARES * len(s.offset_gap), dtype=np.int32)
+        s.crowd = np.zeros((s.species * s.cells + 1) * s.crowds)
         s.ring[2 * AHEAD :] = 0
         axes = zip(self.plan.model.space, cells, strict=True)
         return [(d, n, a.low, n / a.length) for d, (a, n) in enumerate(axes)] + [(0, 1, 0.0, 0.0)] * (
@@ -168,13 +165,13 @@ class Layout:
 def _stencils(
     ranges: tuple[float, ...], lengths: tuple[float, ...], cells: tuple[int, ...], skin: float
 ) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """For each sum, the offsets of the cells within its range and their least distance; then offset 0.
+    """For each sum, the offsets of the cells within its range and their least distance.
 
     An offset is listed once even where the range laps the grid. `skin` is how far two individuals may
     have closed in since they were sorted.
     """
     offsets, gaps = [], []
-    for within in (*ranges, math.inf):
+    for within in ranges:
         steps, distances = [], []
         for length, n in zip(lengths, cells, strict=True):
             far = int((within + skin) / length * n) + 2 if math.isfinite(within) else 0

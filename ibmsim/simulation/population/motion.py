@@ -13,6 +13,7 @@ from ibmsim.simulation.population.slots import (
     DIFFUSING,
     FLOWING,
     GLIDING,
+    SLOPE,
     WIDTH,
     motion,
 )
@@ -61,6 +62,18 @@ def look(s: State, species: int, i: int) -> bool:
 
 
 @inlined
+def glimpse(s: State, species: int, i: int, scratch: int) -> int:
+    """A copy carried to the present along a straight line: cheap, and of second order like the step itself."""
+    copy_row(s, i, scratch)
+    first = s.first_motion[species]
+    for m in range(first, s.first_motion[species + 1]):
+        c = s.motion_column[m]
+        x = s.rows[i + c] + s.rows[i + SLOPE + m - first] * (s.time - s.rows[i + CLOCK])
+        s.rows[scratch + c] = nearest(s, species * s.boxed + c, x)
+    return scratch
+
+
+@inlined
 def land(s: State, species: int, m: int, i: int, x: float) -> None:
     """End a step of one variable at x, which lies outside the range if the individual was absorbed."""
     v = species * s.boxed + s.motion_column[m]
@@ -95,7 +108,8 @@ def _flow(s: State, species: int, i: int) -> None:
             size = min(abs(s.rows[i + s.motion_column[m]]), length) + change
             ratio = h * abs(_mix(s, m, 4, 4)) / (s.tolerance * size + 1e-300)
             # A step across much of the range could miss what lies between its stages.
-            error = max(error, max(ratio, (8 * change / length) ** 3) if ratio == ratio else math.inf)
+            stride = 8 * change / length
+            error = max(error, max(ratio, stride * stride * stride) if ratio == ratio else math.inf)
         shortest = max(1e-8 * s.longest_step, 1e-14 * later)
         if error <= 1 or h <= 2 * shortest:
             t = s.rows[i + CLOCK] = later
@@ -104,7 +118,7 @@ def _flow(s: State, species: int, i: int) -> None:
                 land(s, species, m, i, settle(s, species * s.boxed + s.motion_column[m], x, False))
                 s.slopes[SLOPES * m] = s.slopes[SLOPES * m + 3]
         if t < s.time:
-            h = min(max(h * min(max(0.8 * error ** (-1 / 3), 0.2), 4.0), shortest), s.longest_step)
+            h = min(max(h * min(max(0.8 / math.sqrt(math.sqrt(error)), 0.2), 4.0), shortest), s.longest_step)
         s.pause -= 2
 
 

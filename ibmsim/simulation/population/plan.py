@@ -127,6 +127,15 @@ class Plan:
         """Whether drift or noise change along the way, so that no exact step is known."""
         return bool(self.motion_names(species) & {"t", *self.model.species[species].dynamics})
 
+    def steady(self, q: int) -> bool:
+        """Whether a sum changes only by births and deaths, if we leave aside who is within its range."""
+        one = self.sums[q]
+        own, other = self.model.species[one.species], self.model.species[one.interaction.source]
+        moving = {*own.dynamics, *(f"other.{name}" for name in other.dynamics)}
+        if not one.local and {*own.dynamics, *other.dynamics} & {axis.name for axis in self.model.space}:
+            moving.add("distance")
+        return not (moving & names(one.kernel) or absorbed(other))
+
     def sums_in(self, term: Term) -> list[int]:
         used = names(self.rules[term.rule].expr)
         return [

@@ -1,6 +1,6 @@
 """Find and copy the rows of individuals, with the model's own row width."""
 
-from ibmsim.simulation.compiled.block import inlined, pick
+from ibmsim.simulation.compiled.block import Word, below, inlined, pick
 from ibmsim.simulation.population.slots import AXES, BARE, CELLS, WIDTH
 from ibmsim.simulation.population.state import START, STRIDE, State
 from ibmsim.simulation.population.storage import place_on
@@ -47,7 +47,7 @@ def shifted(s: State, cell: int, k: int) -> int:
     for back in range(AXES):
         d = AXES - 1 - back
         size = s.grid_cells[d]
-        above = int((cell + 0.5) * s.grid_inverse[d]) if d else 0
+        above = below(Word(s.grid_inverse[d]), cell + 1) if d else 0
         there = cell - above * size + s.offset[3 * k + d]
         result += stride * pick(there >= size, there - size, there)
         cell, stride = above, stride * size

@@ -52,6 +52,10 @@ class Shape:
         ]
         self.crowds = [[q for q in own if self.CELLS and plan.sums[q].local] for own in self.crowds]
         self.CROWDED = any(self.crowds)
+        crowds = [q for own in self.crowds for q in own]
+        steady = all(plan.steady(q) and plan.sums[q].lowest >= 0 for q in crowds)
+        self.KEEPING = self.CROWDED and steady and not self.ROAMING
+        self.GLIMPSED = self.COUPLED and self.PAIRS and not (noisy or self.ABSORBED or self.GLIDING)
         self.moves = [_moves(plan, i) for i in everyone]
         self.MOVES = max(1, *map(len, self.moves)) if self.CELLS else 0
 
@@ -59,12 +63,13 @@ class Shape:
         kept = max(map(len, frozen))
         self.FROZEN = self.VARIABLES
         self.boxed = self.FRESH = self.FROZEN + kept
-        self.SINCE = self.FRESH + kept
+        self.SLOPE = self.FRESH + kept
+        self.SINCE = self.SLOPE + self.GLIMPSED * max(len(s.dynamics) for s in model.species)
         self.CLOCK = self.SINCE + self.COUPLED
         self.NODE = self.CLOCK + self.MOVING
         self.CLONE = self.NODE + self.GENEALOGY
         self.KEPT = self.CLONE + self.CLONED
-        self.BOUND = self.KEPT + self.DIRECT * len(plan.sums)
+        self.BOUND = self.KEPT + self.DIRECT * len(plan.sums) + self.KEEPING * max(map(len, self.crowds))
         self.WIDTH = max(1, self.BOUND + self.DIRECT * (len(plan.terms) + 1))
 
     def slots(self) -> dict[str, Any]:
@@ -90,7 +95,7 @@ def _moves(plan: Plan, species: int) -> list[tuple[int, int]]:
             moves.append((index, int(near)))
         if pair and near and pair.interaction.source == species:
             moves.append((index, -1))
-    return moves
+    return sorted(moves, key=lambda move: abs(move[1]))
 
 
 def rate_columns(plan: Plan, species: int) -> list[int]:

@@ -9,6 +9,7 @@ from ibmsim.simulation.population.state import State
 value: Callable[[State, int, int], float] = slot()  # (s, rule, i)
 motion: Callable[[State, int, int], float] = slot()  # (s, rule, i), at the row's own clock
 kernel: Callable[[State, int, int, int, float], float] = slot()  # (s, sum, i, j, squared distance)
+touches: Callable[[State, int, int, int, float], bool] = slot()  # False only where `kernel` is 0
 draw: Callable[[State, int, int], float] = slot()  # (s, draw, i)
 
 AXES: int = slot()
@@ -19,12 +20,13 @@ MOVES: int = slot()  # the most kinds of proposal that a cell makes
 VARIABLES: int = slot()
 FROZEN: int = slot()  # the sums that its motion sees during this step
 FRESH: int = slot()  # the same sums at the end of the step
+SLOPE: int = slot()  # its drifts at the start of the step
 SINCE: int = slot()  # when its step began
 CLOCK: int = slot()  # when it was last looked at; -1 - t if it was absorbed at t
 NODE: int = slot()  # its place in the genealogy
 CLONE: int = slot()  # its clone; in a clone's row, the number of members
-KEPT: int = slot()  # its sums, in the direct engine
-BOUND: int = slot()  # there too, the bound on each term and their total
+KEPT: int = slot()  # the sums that it keeps
+BOUND: int = slot()  # in the direct engine, the bound on each term and their total
 WIDTH: int = slot()
 
 # Which engine proposes.
@@ -44,6 +46,7 @@ CHANCES: bool = slot()  # a mutation probability that varies
 MEASURED: bool = slot()  # a formula that needs a whole sum
 TALLIED: bool = slot()  # such a sum that is common to all
 CROWDED: bool = slot()  # such a sum over neighbours, in a rate
+KEEPING: bool = slot()  # and individuals keep those sums themselves
 CLONED: bool = slot()  # such a sum over distinct states
 QUICK: bool = slot()  # deaths and faithful births need no bookkeeping
 OBSERVED: bool = slot()
@@ -55,4 +58,5 @@ FLOWING: bool = slot()  # other motion, without noise
 DIFFUSING: bool = slot()  # other motion, with noise
 WALLED: bool = slot()  # noise that meets a boundary with drift, or is absorbed there
 ABSORBED: bool = slot()
+GLIMPSED: bool = slot()  # pairs are judged on a straight line through the step
 COUPLED: bool = slot()  # motion that depends on sums

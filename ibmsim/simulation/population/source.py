@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ibmsim.formula.emit import Emitter
-from ibmsim.formula.tree import ZERO, Call, Expr, Name
+from ibmsim.formula.tree import ZERO, Call, Expr, Name, factors
 from ibmsim.simulation.population.plan import Draw, Plan
 from ibmsim.simulation.population.shape import Shape
 
@@ -26,6 +26,7 @@ def generate(plan: Plan, shape: Shape) -> tuple[str, list[float]]:
         _choice("value(s, k, i)", ((r, writer.rule(r, False)) for r in rest)),
         _choice("motion(s, k, i)", ((r, writer.rule(r, True)) for r in moving)),
         _choice("kernel(s, k, i, j, square)", ((q, writer.kernel(q)) for q in range(len(plan.sums)))),
+        _choice("touches(s, k, i, j, square)", ((q, writer.touches(q)) for q in range(len(plan.sums)))),
         _choice("draw(s, k, i)", enumerate(map(writer.draw, plan.draws))),
     ]
     return "\n".join(parts), writer.emitter.constants
@@ -76,13 +77,23 @@ class _Writer:
                 bindings[self.plan.sums[q].interaction.name] = f"s.rows[i + {self.shape.FROZEN + k}]"
         return self.emitter.source(rule.expr, bindings)
 
-    def kernel(self, q: int) -> str:
+    def _pair(self, q: int) -> dict[str, str]:
         one = self.plan.sums[q]
         bindings = self._variables(one.species) | self._variables(one.interaction.source, "other.", "j")
-        if not self.plan.model.space:
-            return self.emitter.source(one.kernel, bindings)
-        bindings |= {"distance": "math.sqrt(square)", "distance^2": "square"}
-        return self.emitter.source(_squared(one.kernel), bindings)
+        return bindings | (
+            {"distance": "math.sqrt(square)", "distance^2": "square"} if self.plan.model.space else {}
+        )
+
+    def kernel(self, q: int) -> str:
+        kernel = self.plan.sums[q].kernel
+        return self.emitter.source(_squared(kernel) if self.plan.model.space else kernel, self._pair(q))
+
+    def touches(self, q: int) -> str:
+        """A kernel that is a multiple of an overlap is 0 for discs that lie apart."""
+        for factor in factors(self.plan.sums[q].kernel)[0] if self.plan.model.space else ():
+            if isinstance(factor, Call) and factor.op == "overlap" and factor.args[0] == Name("distance"):
+                return f"not square > {self.emitter.source((factor.args[1] + factor.args[2]) ** 2, self._pair(q))}"
+        return "True"
 
     def draw(self, draw: Draw) -> str:
         bindings = self._bindings(draw.species)

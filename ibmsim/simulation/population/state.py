@@ -15,8 +15,9 @@ ALONE, PAIR, SUMMED, ARRIVAL = range(4)  # as in plan.Kind
 # `units`. The last is its tickets in the cell engine; otherwise it is 0 if its individuals share a row.
 START, COUNT, ROOM, TICKETS = range(4)
 STRIDE = TICKETS
-# The first rows hold no individual: a newcomer being drawn, a stage of a step, a fault, and a spare.
-CHILD, STAGE, CULPRIT, SPARE, RESERVED = range(5)
+# The first rows hold no individual: a newcomer being drawn, a stage of a step, a fault, a spare,
+# and a glimpse of each individual of a pair.
+CHILD, STAGE, CULPRIT, SPARE, GLIMPSE, RESERVED = 0, 1, 2, 3, 4, 6
 # The first registers of the interval machine. Own columns, the partner's and the sums follow.
 TIME, DISTANCE, OWN = range(3)
 
@@ -104,12 +105,11 @@ class Tables(RandomBlock):
     first_observed: Ints
     observed: Ints
 
-    moves: int  # per species, with one more that does nothing
+    moves: int  # per species; those with a neighbour come last
     move_term: Ints
     move_side: Ints
     move_sum: Ints
     move_partner: Ints  # species
-    usual_move: Ints  # by species: the one to fetch memory for
     crowds: int  # the most of any species
     levels: int  # of each crowd
 
@@ -196,7 +196,7 @@ class State(Tables):
 
     # The cell engine.
     cells: int
-    grid_inverse: Floats
+    grid_inverse: Ints  # 2^64/cells, to divide by multiplying
     tickets: Shorts
     issued: int
     span: int  # of the tickets that a draw can hit
@@ -217,8 +217,8 @@ class State(Tables):
     move_slope: Floats  # and per individual and occupant
     move_balance: Floats
     occupied: int
-    crowd: Ints
-    crowd_scale: Floats  # by sum
+    crowd: Floats  # by unit × crowd: no member's sum of kernels is larger
+    crowd_scale: Floats  # by species × crowd: levels per unit of it
     large: int
     ring: Ints
     skin: float

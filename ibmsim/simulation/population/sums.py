@@ -11,12 +11,15 @@ from ibmsim.simulation.population.slots import (
     CLONED,
     COUPLED,
     DIRECT,
+    KEEPING,
+    KEPT,
     MOVING,
     ROAMING,
     SPECIES,
     TALLIED,
     WIDTH,
     kernel,
+    touches,
 )
 from ibmsim.simulation.population.state import COUNT, State
 
@@ -25,15 +28,19 @@ INF = float("inf")
 
 def measure_needs(s: State, rule: int, unit: int, i: int) -> None:
     for k in range(s.first_need[rule], s.first_need[rule + 1]):
-        s.measured[s.need[k]] = measure(s, s.need[k], unit, i)
+        s.measured[s.need[k]] = measure(s, s.need[k], unit, i, True)
 
 
-def measure(s: State, q: int, unit: int, i: int) -> float:
+def measure(s: State, q: int, unit: int, i: int, now: bool) -> float:
+    """Unless `now`, the others are taken as they were when last looked at."""
     if (COUPLED or DIRECT) and s.sum_counted[q]:
         return kernel(s, q, i, i, 0.0) * (s.total[s.sum_source[q]] - s.sum_skips_self[q]) / s.K
     if TALLIED and s.sum_common[q]:
-        return _common(s, q, i)
-    return add_up(s, q, i, collect(s, q, unit))
+        return _common(s, q, i, now)
+    # A kept sum near zero is mostly rounding.
+    if KEEPING and now and s.sum_crowd[q] >= 0 and s.rows[i + KEPT + s.sum_crowd[q]] > 0.01 * s.sum_unit[q]:
+        return s.rows[i + KEPT + s.sum_crowd[q]] / s.K
+    return add_up(s, q, i, collect(s, q, unit), now)
 
 
 def collect(s: State, q: int, unit: int) -> int:
@@ -59,7 +66,7 @@ def collect(s: State, q: int, unit: int) -> int:
     return found
 
 
-def add_up(s: State, q: int, i: int, found: int) -> float:
+def add_up(s: State, q: int, i: int, found: int, now: bool) -> float:
     """The sum over the first `found` rows of `s.near`."""
     source, reach, close = s.sum_source[q], s.sum_reach[q], 0
     itself = i if s.sum_skips_self[q] else -1
@@ -67,15 +74,18 @@ def add_up(s: State, q: int, i: int, found: int) -> float:
         itself = row(s, s.first_unit[SPECIES + source], int(s.rows[i + CLONE]))
     for k in range(found):
         j = s.near[k]
-        if MOVING and (ROAMING or not CELLS):
+        if MOVING and now and (ROAMING or not CELLS or squared_distance(s, i, j) <= reach):
             catch_up(s, source, j)
-        s.close[close], s.squares[close] = j, squared_distance(s, i, j)
-        close += (s.squares[close] <= reach) & (s.rows[j + CLONE] > (j == itself) if CLONED else j != itself)
+        square = squared_distance(s, i, j)
+        counts = s.rows[j + CLONE] > (j == itself) if CLONED else j != itself
+        if ABSORBED:
+            counts &= s.rows[j + CLOCK] >= 0
+        # Sifting without a jump leaves the next loop only the pairs that matter.
+        s.close[close], s.squares[close] = j, square
+        close += counts & (square <= reach) & touches(s, q, i, j, square)
     total = 0.0
     for k in range(close):
         j = s.close[k]
-        if MOVING and s.rows[j + CLOCK] != s.time and not catch_up(s, source, j):
-            continue
         term = kernel(s, q, i, j, s.squares[k])
         total += term * (s.rows[j + CLONE] - (j == itself)) if CLONED else term
     return total / s.K
@@ -86,9 +96,9 @@ def catch_up(s: State, species: int, i: int) -> bool:
     return look(s, species, i)
 
 
-def _common(s: State, q: int, i: int) -> float:
+def _common(s: State, q: int, i: int, now: bool) -> float:
     """A sum that is the same for all is kept as individuals come and go, or redone if they move."""
-    if s.tally[4 * q + 3] < 0 or (not s.sum_steady[q] and s.tally[4 * q + 3] != s.time):
+    if s.tally[4 * q + 3] < 0 or (now and not s.sum_steady[q] and s.tally[4 * q + 3] != s.time):
         source = s.sum_source[q]
         for k in range(3):
             s.tally[4 * q + k] = 0.0
@@ -107,10 +117,16 @@ def _common(s: State, q: int, i: int) -> float:
 def retally(s: State, species: int, i: int, sign: int) -> None:
     for q in range(s.sums):
         if s.sum_common[q] and s.sum_source[q] == species:
-            if s.sum_steady[q] and not ABSORBED:
+            if s.sum_steady[q] or sign > 0:
                 _contribute(s, q, i, sign)
-            else:
-                s.tally[4 * q + 3] = -1.0
+            if not s.sum_steady[q]:
+                outdate(s, q)
+
+
+@inlined
+def outdate(s: State, q: int) -> None:
+    """What is left still serves as an estimate for a newborn's first step."""
+    s.tally[4 * q + 3] = -1.0 if s.tally[4 * q + 3] < 0 else INF
 
 
 @inlined

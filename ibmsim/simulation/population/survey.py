@@ -10,15 +10,17 @@ from ibmsim.simulation.population.slots import (
     CELLS,
     FRESH,
     FROZEN,
+    GLIMPSED,
     MEASURED,
     SINCE,
+    SLOPE,
     SPECIES,
     WIDTH,
     motion,
     value,
 )
 from ibmsim.simulation.population.state import CLOSED, COUNT, FAULT, SPARE, State
-from ibmsim.simulation.population.sums import add_up, catch_up, collect, measure, measure_needs
+from ibmsim.simulation.population.sums import add_up, catch_up, collect, measure, measure_needs, outdate
 from ibmsim.simulation.population.walls import inside, settle
 
 CORRECTED, MOVED, TRAVELLED = range(3)
@@ -47,7 +49,9 @@ def end_step(s: State) -> None:
                     found = collect(s, q, unit)
                 for k in range(n):
                     i = row(s, unit, k)
-                    s.rows[i + FRESH + f] = measure(s, q, unit, i) if common else add_up(s, q, i, found)
+                    s.rows[i + FRESH + f] = (
+                        measure(s, q, unit, i, True) if common else add_up(s, q, i, found, False)
+                    )
     for species in range(SPECIES):
         if s.first_frozen[species] < s.first_frozen[species + 1]:
             for unit in range(s.first_unit[species], s.first_unit[species + 1]):
@@ -55,7 +59,7 @@ def end_step(s: State) -> None:
                     _correct(s, species, row(s, unit, k))
     for q in range(s.sums):
         if not s.sum_steady[q]:
-            s.tally[4 * q + 3] = -1.0
+            outdate(s, q)
 
 
 def _correct(s: State, species: int, i: int) -> None:
@@ -67,6 +71,12 @@ def _correct(s: State, species: int, i: int) -> None:
         for f in range(FRESH - FROZEN):
             s.rows[i + FROZEN + f] = s.rows[i + FRESH + f]
     duration = s.time - s.rows[i + SINCE]
+    if GLIMPSED:
+        for m in range(first, last):
+            before = s.rows[i + SLOPE + m - first]
+            s.rows[i + SLOPE + m - first] = s.slopes[SLOPES * m + 1]
+            # A glimpse ignores how the drift changed along the way, so that too must stay small.
+            s.strain[3 * m + CORRECTED] += abs(s.slopes[SLOPES * m] - before) * duration / 8
     s.rows[i + SINCE] = s.time
     for m in range(first, last if duration > 0 else first):
         c, at = s.motion_column[m], SLOPES * m
@@ -76,8 +86,8 @@ def _correct(s: State, species: int, i: int) -> None:
         change, root = (drift - s.slopes[at]) * duration / 2, math.sqrt(duration)
         land(s, species, m, i, settle(s, v, x + change, noise > 0))
         moved = abs(drift) * duration + noise * root
-        # A change in the noise is not corrected, so it must be ten times smaller.
-        s.strain[3 * m + CORRECTED] += abs(change) + 5 * abs(noise - s.slopes[at + 2]) * root
+        # A change in the noise is not corrected, so it counts more.
+        s.strain[3 * m + CORRECTED] += abs(change) + 2 * abs(noise - s.slopes[at + 2]) * root
         s.strain[3 * m + MOVED] += moved + abs(change) + 1e-4 * min(abs(x), s.motion_length[m])
         s.strain[3 * m + TRAVELLED] += moved / s.motion_length[m]
 

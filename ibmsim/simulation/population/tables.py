@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ibmsim.formula.interval import Program
-from ibmsim.formula.tree import Expr, Name, names, walk
+from ibmsim.formula.tree import Expr, Name, walk
 from ibmsim.simulation.population.plan import Kind, Plan, Term, absorbed
 from ibmsim.simulation.population.shape import Shape, rate_columns
-from ibmsim.simulation.population.state import CLASSES, DISTANCE, OWN, SHELLS, TIME, State
+from ibmsim.simulation.population.state import CLASSES, DISTANCE, OWN, SHELLS, TIME, State, Tables
 from ibmsim.simulation.population.steps import longest_step
 
 _BOUNDARIES = ("closed", "periodic", "absorbing")
@@ -33,6 +33,16 @@ def fill_tables(plan: Plan, shape: Shape, constants: list[float]) -> State:
     for part in (_columns, _sums, _bounds, _terms, _motions, _moves):
         _put(s, **part(plan, shape))
     return s
+
+
+def structure(s: State) -> dict[str, int | tuple[int, ...]]:
+    """The tables that no number in the scenario affects, and which can therefore be compiled in."""
+    by_value = ("limit", "adaptive", "code", "handle", "repeated")
+    return {
+        name: tuple(getattr(s, name).tolist()) if is_array else getattr(s, name)
+        for name, dtype, is_array in Tables.layout
+        if dtype == "int64" and name not in by_value
+    }
 
 
 def _put(s: State, **fields: Any) -> None:
@@ -77,13 +87,6 @@ def _sums(plan: Plan, shape: Shape) -> dict[str, Any]:
     reach = [_largest_square(one.interaction.within) for one in sums]
     diameter = sum(axis.length**2 for axis in model.space)
 
-    def steady(q: int) -> bool:
-        own, other = model.species[sums[q].species], model.species[sums[q].interaction.source]
-        moving = {*own.dynamics, *(f"other.{name}" for name in other.dynamics)}
-        if not sums[q].local and moving & {p + axis.name for axis in model.space for p in ("", "other.")}:
-            moving.add("distance")
-        return not (moving & names(sums[q].kernel) or absorbed(other))
-
     crowds = [shape.crowds[one.species] for one in sums]
     return {
         "sums": len(sums),
@@ -95,7 +98,7 @@ def _sums(plan: Plan, shape: Shape) -> dict[str, Any]:
         "sum_skips_self": (one.skips_self for one in sums),
         "sum_counted": (one.counted for one in sums),
         "sum_common": (one.common for one in sums),
-        "sum_steady": map(steady, range(len(sums))),
+        "sum_steady": map(plan.steady, range(len(sums))),
         "sum_in_rates": (q in in_rates for q in range(len(sums))),
         "sum_in_rules": (q in in_rules for q in range(len(sums))),
         "sum_crowd": (own.index(q) if q in own else -1 for q, own in enumerate(crowds)),
@@ -202,25 +205,23 @@ def _motions(plan: Plan, shape: Shape) -> dict[str, Any]:
 
 
 def _moves(plan: Plan, shape: Shape) -> dict[str, Any]:
-    """A move that needs no neighbour goes through the motions with an extra sum, whose one offset is 0."""
-    size, crowds = shape.MOVES + 1, max(map(len, shape.crowds))
-    term, side, partner = np.full((shape.SPECIES, size), -1), *np.zeros((2, shape.SPECIES, size), dtype=int)
-    sums, usual = np.full((shape.SPECIES, size), len(plan.sums)), size * np.arange(shape.SPECIES)
+    """Unused entries repeat a used one, so that a table with one value in use becomes that constant."""
+    size, crowds = (shape.SPECIES, max(shape.MOVES, 1)), max(map(len, shape.crowds))
+    near = [plan.terms[term].partners[0] for moves in shape.moves for term, side in moves if side]
+    term, sums = np.full(size, -1), np.full(size, near[0] if near else 0)
+    side, partner = np.zeros((2, *size), dtype=int)
     for species, moves in enumerate(shape.moves if shape.CELLS else []):
-        partner[species] = species
-        for m, move in enumerate(moves):
+        for m, move in enumerate(moves, size[1] - len(moves)):
             term[species, m], side[species, m] = move
             if move[1]:
                 sums[species, m] = q = plan.terms[move[0]].partners[0]
                 partner[species, m] = plan.sums[q].interaction.source if move[1] > 0 else plan.sums[q].species
-                usual[species] = size * species + m
     return {
-        "moves": size,
+        "moves": size[1],
         "move_term": term,
         "move_side": side,
         "move_sum": sums,
         "move_partner": partner,
-        "usual_move": usual,
         "crowds": crowds,
         "levels": min(int(CLASSES ** (1 / crowds) + 1e-9), 64) if crowds else 1,
     }

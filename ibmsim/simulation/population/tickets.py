@@ -49,19 +49,23 @@ def respan(s: State) -> None:
     s.gap = 1 / ((s.span + s.arrivals) * s.ticket_rate)
 
 
+@inlined
+def raise_crowd(s: State, species: int, unit: int, k: int) -> None:
+    """A cell's k-th crowd has grown: its rates may need more tickets, or a table with more levels."""
+    if s.crowd[unit * s.crowds + k] * s.crowd_scale[species * s.crowds + k] >= s.levels:
+        ask(s, REFRESH)
+    top_up(s, species, unit)
+
+
 def jostle(s: State, source: int, cell: int, sign: int) -> None:
     """Count an individual in or out of the crowds around its cell. Sign 0 counts in all that are there."""
     for q in range(s.sums):
         if s.sum_crowd[q] < 0 or s.sum_source[q] != source:
             continue
         species = s.sum_species[q]
-        scale = s.crowd_scale[species * s.crowds + s.sum_crowd[q]]
-        change = sign if sign else s.units[4 * (s.first_unit[source] + cell) + COUNT]
+        change = s.sum_unit[q] * (sign if sign else s.units[4 * (s.first_unit[source] + cell) + COUNT])
         for k in range(s.first_offset[q], s.first_offset[q + 1]):
             unit = s.first_unit[species] + shifted(s, cell, k)
-            at = unit * s.crowds + s.sum_crowd[q]
-            s.crowd[at] += change * s.offset_weight[k]
+            s.crowd[unit * s.crowds + s.sum_crowd[q]] += change * s.offset_weight[k]
             if sign > 0:
-                if s.crowd[at] * scale >= s.levels:
-                    ask(s, REFRESH)
-                top_up(s, species, unit)
+                raise_crowd(s, species, unit, s.sum_crowd[q])

@@ -12,12 +12,12 @@ from ibmsim.simulation.population.cell_weights import (
     weigh_cells,
 )
 from ibmsim.simulation.population.reach import take_hulls, widen_boxes
-from ibmsim.simulation.population.slots import BINS, CELLS, CROWDED, MOVING
+from ibmsim.simulation.population.slots import BINS, CELLS, CROWDED, KEEPING, MOVING
 from ibmsim.simulation.population.state import TIME, State
 
 # Steps, taken in this order, that may be combined in one call.
 HULLS, WIDEN, KERNELS, CHANGING_KERNELS, CAPS, WEIGH, ISSUE = (1 << k for k in range(7))
-SLOTS = ("BINS", "CELLS", "CROWDED", "DISTANT", "MOVING")
+SLOTS = ("BINS", "CELLS", "CROWDED", "DISTANT", "KEEPING", "MOVING")
 
 
 def upkeep(s: State) -> int:
@@ -34,7 +34,7 @@ def upkeep(s: State) -> int:
                     bound_pairs(s, q)
                 elif CELLS:
                     bound_rings(s, q)
-        if CROWDED:
+        if CROWDED and not KEEPING:
             count_crowds(s)
     if s.task & CAPS:
         if BINS:

@@ -22,6 +22,7 @@ def wrap(s: State, v: int, x: float) -> float:
     return min(max(x - (high - low) * np.floor((x - low) / (high - low)), low), high)
 
 
+@inlined
 def nearest(s: State, v: int, x: float) -> float:
     """The state in the range at which to evaluate a formula for x."""
     if inside(s, v, x) or not abs(x) < math.inf:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.population import genealogy
-from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, WEIGH_EACH
+from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, KEEP_SUMS, WEIGH_EACH
 from ibmsim.simulation.population.faults import unbounded
 from ibmsim.simulation.population.layout import Layout
 from ibmsim.simulation.population.state import FINE, REGRID, TIME, State
@@ -53,6 +53,8 @@ class Windows:
             genealogy.prune(s, self.shape, rows)
         s.status, s.padding, s.slack = FINE, 0.0 if tight else PADDING, 1.0
         self.layout.lay_out(s, rows)
+        if self.shape.KEEPING:
+            self.call(s, KEEP_SUMS)
         s.review = s.proposals + 100_000 + 50 * (len(rows) + s.cells)
         s.laid_out, s.doubt_seen = s.living, 0
         s.motion_until = s.time if self.shape.MOVING else math.inf
