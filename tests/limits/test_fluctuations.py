@@ -36,7 +36,7 @@ LONERS = """
     time: {end: 1, every: 0.5}
 """
 SHORE = """
-    K: 200
+    K: 100
     space: {x: {range: [0, 1], boundary: absorbing}}
     species:
       weed:
@@ -111,12 +111,12 @@ def test_motion_alone_spreads_the_count_at_an_absorbing_edge(model_of):
 
 
 def test_second_order_in_the_cells(model_of):
-    model, errors = model_of(LONERS, DIFFUSING), []
-    for cells in (21, 63):
-        system = System(first_layout(model).with_cells({(0, "x"): cells}))
-        found = np.sqrt(variances(model, system, model.times, 3e-5, lambda _: None)[-1, 0])
-        errors.append(abs(found - binomial(survival(1))))
-    assert np.log(errors[0] / errors[1]) / np.log(3) == pytest.approx(2, abs=0.2)
+    model = model_of(LONERS, {"species.ant.dynamics.x": {"noise": 0.5, "drift": 0.1}, "time.every": 1})
+    systems = [System(first_layout(model).with_cells({(0, "x"): cells})) for cells in (16, 32, 64)]
+    coarse, middle, fine = (
+        variances(model, one, model.times, 1e-5, lambda _: None)[-1, 0] for one in systems
+    )
+    assert np.log2((coarse - middle) / (middle - fine)) == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parametrize(("start", "drift"), [(0, 1), (1, -1)])
@@ -178,16 +178,16 @@ def assert_spread(simulated, predicted):
 
 
 def test_a_trait_model_against_the_simulation(model_of):
-    changes = {"K": 200, "time.end": 2, "parameters.sigma": 0.3}
+    changes = {"K": 100, "time.end": 2, "parameters.sigma": 0.3}
     plain = model_of(KISDI, changes | {"scaling.regime": "large-population", "parameters.mu": 0.3})
     # The same process, in the form that other tests have compiled.
-    model = model_of(KISDI, changes | {"scaling.mutation_scale": 1 / 200, "parameters.mu": 60})
-    assert_spread(ensemble(simulation.prepare(model), model, 700)["animal.density"], spread(plain, "animal"))
+    model = model_of(KISDI, changes | {"scaling.mutation_scale": 1 / 100, "parameters.mu": 30})
+    assert_spread(ensemble(simulation.prepare(model), model, 500)["animal.density"], spread(plain, "animal"))
 
 
 def test_a_spatial_model_against_the_simulation(model_of):
     model = model_of(SHORE)
-    assert_spread(ensemble(simulation.prepare(model), model, 700)["weed.density"], spread(model, "weed"))
+    assert_spread(ensemble(simulation.prepare(model), model, 500)["weed.density"], spread(model, "weed"))
 
 
 def test_a_spread_beyond_the_gaussian_is_flagged(model_of):

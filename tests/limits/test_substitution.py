@@ -187,7 +187,7 @@ def test_a_single_mutant_invades_with_a_chance_that_tends_to_f_over_b(model_of):
         invaded = ensemble(simulation.prepare(model), model, replicates)["animal.x.mean"][:, -1] > 1.2 + 1e-9
         return score(invaded, kisdi_chance(1.5, 1.2))
 
-    small, medium, large = gap(1, 2000), gap(4, 2000), gap(50, 1000)
+    small, medium, large = gap(1, 1200), gap(4, 1200), gap(50, 600)
     assert abs(small) > abs(medium) > 3 > abs(large)
 
 

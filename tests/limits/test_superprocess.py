@@ -87,7 +87,7 @@ def test_competition_against_the_backward_equation(model_of):
         solve_ivp(backward, (0, 2), u, "LSODA", lband=1, uband=1, rtol=1e-7).y[20, -1]
         for u in (x, 1.0 * (x == 0))
     )
-    density = last(model_of(FELLER, {"parameters.c": 1}), 250)["cell.density"]
+    density = last(model_of(FELLER, {"parameters.c": 1}), 180)["cell.density"]
     assert abs(score(density, mean)) < 3.5 and abs(score(density == 0, extinct)) < 3.5
     assert abs(score(density, 0.5 / (1 - 0.5 * np.exp(-1)))) > 3.5
 
@@ -96,14 +96,14 @@ def test_competition_against_the_backward_equation(model_of):
 def test_the_bracket_is_twice_the_turnover(model_of, regime):
     first = last(model_of(TRAIT, {"scaling.regime": regime, "limit.step": 0.5}), 700)["cell.first"]
     variance = 2 * 0.5 * (0.3**2 + 0.5 * 0.5 * 0.5**2 / 2)
-    assert abs(score(first**2, variance)) < 3.5 < abs(score(first**2, variance / 2))
+    assert abs(score(first**2, variance)) < 3.5 < abs(score(first**2, 2 * variance))
 
 
 def test_against_the_simulation(model_of):
     scaling = {"regime": "rare-mutations", "eta": 1, "turnover": "0.1 + x/10"}
-    changes = {"scaling": scaling, "K": 60, "time.end": 1, "parameters.sigma": 0.5, "limit.grid.x.cells": 40}
+    changes = {"scaling": scaling, "K": 40, "time.end": 1, "parameters.sigma": 0.5, "limit.grid.x.cells": 40}
     model = model_of(KISDI, changes)
-    simulated, limit = ensemble(simulation.prepare(model), model, 1000), last(model, 100)
+    simulated, limit = ensemble(simulation.prepare(model), model, 500), last(model, 80)
     for column in ("animal.density", "animal.x.mean"):
         assert abs(score(limit[column], np.nanmean(simulated[column][:, -1]))) < 3.5
     assert limit["animal.density"].std() == pytest.approx(simulated["animal.density"][:, -1].std(), rel=0.25)

@@ -200,7 +200,7 @@ def _inspect(run: _Run, time: float, density: Floats, pairs: Pairs) -> None:
 
 
 def _extrapolate(runs: list[_Run]) -> tuple[Floats, float]:
-    """Richardson's rule for order 2, and twice the largest relative change that the last lattice made."""
+    """Richardson's rule for order 2, and an estimate of its largest relative error."""
     shared = min(len(run.rows) for run in runs[-3:])
     better = []
     for coarse, fine in zip(runs[-3:], runs[-3:][1:], strict=False):
@@ -209,9 +209,10 @@ def _extrapolate(runs: list[_Run]) -> tuple[Floats, float]:
         # In logarithms, which keeps a vanishing density positive.
         better.append(np.where(old * new > 0, new * np.abs(new / old) ** (1 / (ratio - 1)), new))
     rows = np.array(runs[-1].rows)
-    gaps = np.abs(better[-1] - (better[0] if len(better) > 1 else rows[:shared]))
+    # Two extrapolations can agree by chance, so the estimate is never below the correction itself.
+    gaps = np.maximum(2 * np.abs(better[-1] - better[0]), np.abs(better[-1] - rows[:shared]))
     rows[:shared] = better[-1]
-    return rows, 2 * float(np.nan_to_num(gaps / np.abs(rows).max(axis=0), posinf=0).max())
+    return rows, float(np.nan_to_num(gaps / np.abs(rows).max(axis=0), posinf=0).max())
 
 
 def _row(system: System, time: float, density: Floats, pairs: Pairs) -> Floats:
