@@ -86,7 +86,8 @@ class _Types:
     """Numba's typing context, remembering its answers: it would try every overload of `+` at each `+`."""
 
     def __init__(self) -> None:
-        self._context, self._answers = cpu_target.typing_context, {}
+        self._context = cpu_target.typing_context
+        self._answers: dict[Any, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)

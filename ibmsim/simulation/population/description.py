@@ -34,12 +34,10 @@ def describe(plan: Plan) -> list[str]:
             )
             lines.append(f"The rate {plan.rules[term.rule].written.text} takes whole sums over {over}.")
     notes = {
-        "Motion with constant coefficients is drawn exactly, when an individual is looked at.": shape.GLIDING,
-        "Growth or motion follows its ODE by steps of order 3, when an individual is looked at.": shape.FLOWING,
-        "Noisy motion takes steps of weak order 2 (order 1 at a wall), when an individual is looked at.": (
-            shape.DIFFUSING
-        ),
-        "Motion depends on interactions: everyone advances together, to second order in the drift.": shape.COUPLED,
-        "Individuals are sorted into cells so often that a pair is missed with a chance under 1e-11.": shape.ROAMING,
+        "Motion with constant coefficients is drawn exactly, when it is needed.": shape.GLIDING,
+        "An ODE is followed by steps of order 3, when it is needed.": shape.FLOWING,
+        "An SDE is followed by steps of weak order 2 (1 at a wall), when it is needed.": shape.DIFFUSING,
+        "Motion depends on interactions: all advance together, to second order in the drift.": shape.COUPLED,
+        "Movers are kept in cells; a pair is missed with a chance under 1e-11.": shape.ROAMING,
     }
     return lines + [note for note, holds in notes.items() if holds]

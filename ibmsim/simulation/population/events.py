@@ -64,7 +64,7 @@ ROUNDING = 1e-12  # a rate no further below zero is zero, as in 0.3 - 3*0.1
 
 @inlined
 def due(s: State) -> bool:
-    """Move on to the next proposal, unless it lies beyond `stop`: then it waits, so stopping changes nothing."""
+    """Move on to the next proposal. One beyond `stop` waits, so that stopping changes nothing."""
     if s.proposals >= s.pause:
         return False
     if not s.waiting:

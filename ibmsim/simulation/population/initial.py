@@ -20,7 +20,8 @@ def initial_states(model: PopulationModel, species: Species, rng: np.random.Gene
 
 
 def _group(model: PopulationModel, species: Species, group: Group, rng: np.random.Generator) -> Floats:
-    states, drawn = np.empty((group.count, len(species.variables))), {}
+    states = np.empty((group.count, len(species.variables)))
+    drawn: dict[str, int] = {}
     for name, law in group.state.items():
         c = species.variable_names.index(name)
         columns = {other: states[:, k] for other, k in drawn.items()}

@@ -63,7 +63,7 @@ def look(s: State, species: int, i: int) -> bool:
 
 @inlined
 def glimpse(s: State, species: int, i: int, scratch: int) -> int:
-    """A copy carried to the present along a straight line: cheap, and of second order like the step itself."""
+    """A copy carried to the present along a straight line: cheap, and of second order like the step."""
     copy_row(s, i, scratch)
     first = s.first_motion[species]
     for m in range(first, s.first_motion[species + 1]):

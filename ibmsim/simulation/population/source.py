@@ -92,7 +92,8 @@ class _Writer:
         """A kernel that is a multiple of an overlap is 0 for discs that lie apart."""
         for factor in factors(self.plan.sums[q].kernel)[0] if self.plan.model.space else ():
             if isinstance(factor, Call) and factor.op == "overlap" and factor.args[0] == Name("distance"):
-                return f"not square > {self.emitter.source((factor.args[1] + factor.args[2]) ** 2, self._pair(q))}"
+                apart = (factor.args[1] + factor.args[2]) ** 2
+                return f"not square > {self.emitter.source(apart, self._pair(q))}"
         return "True"
 
     def draw(self, draw: Draw) -> str:

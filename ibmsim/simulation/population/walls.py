@@ -44,7 +44,7 @@ def settle(s: State, v: int, x: float, mirror: bool) -> float:
 
 
 def displace(s: State, v: int, x: float, change: float, variance: float) -> float:
-    """Lépingle's step: draw how far the Brownian bridge went towards the nearer wall, and push back as much."""
+    """Lépingle's step: draw how far the Brownian bridge went into the nearer wall, and push back as much."""
     if WALLED and s.boundary[v] != PERIODIC:
         below, above = x - s.range_low[v], s.range_high[v] - x
         gap, side = (below, 1.0) if below <= above else (above, -1.0)

@@ -1,0 +1,50 @@
+"""The models whose speed is measured: a bundled scenario each, scaled to start near `n` individuals."""
+
+import math
+
+SPACE, PLANT = "spatial-logistic", "species.plant"
+
+
+def _plot(n):
+    return {"parameters.L": math.sqrt(n / 140), f"{PLANT}.initial.density": 140}
+
+
+def _kisdi(n):
+    spread = {"density": 1, "state": {"x": "normal(3, 0.15)"}}
+    return {"K": n, "species.animal.initial": spread}
+
+
+def _movers(n):
+    walking = {axis: {"noise": 0.02} for axis in "xy"}
+    return _plot(n) | {f"{PLANT}.dynamics": walking}
+
+
+def _predators(n):
+    return {
+        "K": n,
+        "predator.initial": 1,
+        "prey.birth": 1.5,
+        "prey.death": "prey",
+        "predator.handling.birth": 1,
+    }
+
+
+WORKLOADS = {
+    "counts": ("logistic", lambda n: {"K": n, "species.cell.initial.density": 1}),
+    "trait": ("kisdi", _kisdi),
+    "trait, squared": ("kisdi", lambda n: _kisdi(n) | {"species.animal.death": "crowding^2"}),
+    "trait, saturating": ("kisdi", lambda n: _kisdi(n) | {"species.animal.death": "2*tanh(crowding/2)"}),
+    "space": (SPACE, _plot),
+    "space, clustered": (SPACE, lambda n: _plot(n) | {"parameters.dispersal": 0.01, "parameters.d": 0.1}),
+    "space, squared": (SPACE, lambda n: _plot(n) | {f"{PLANT}.death": "d + crowding^2/200000"}),
+    "space, moving": (SPACE, _movers),
+    "cline": ("cline", lambda n: {"K": 2 * n, "species.bird.initial.count": n}),
+    "forest": ("forest", lambda n: {"parameters.L": math.sqrt(n / 1.3), "species.tree.initial.density": 1.3}),
+    "predators, memoryless": ("holling3", _predators),
+    "predators, Weibull": (
+        "holling3",
+        lambda n: (
+            _predators(n) | {"predator.search.time": "weibull(3, 1/prey^2)", "predator.handling.time": 1}
+        ),
+    ),
+}
