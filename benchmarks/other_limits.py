@@ -16,7 +16,7 @@ CASES = (
     ("canonical", "kisdi-substitution", {}, 1),
     ("moments", "spatial-logistic", {}, 1),
     ("fluctuations", "logistic", {"K": 1000}, 1),
-    ("fluctuations", "cline", {}, 1),
+    ("fluctuations", "cline", {"time.end": 10}, 1),
     ("analyze", "kisdi", {}, 1),
 )
 

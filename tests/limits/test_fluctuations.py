@@ -110,13 +110,15 @@ def test_motion_alone_spreads_the_count_at_an_absorbing_edge(model_of):
     assert spread(model_of(LONERS, DIFFUSING))[1:] == pytest.approx(expected, rel=3e-3)
 
 
-def test_second_order_in_the_cells(model_of):
-    model = model_of(LONERS, {"species.ant.dynamics.x": {"noise": 0.5, "drift": 0.1}, "time.every": 1})
-    systems = [System(first_layout(model).with_cells({(0, "x"): cells})) for cells in (16, 32, 64)]
+@pytest.mark.parametrize("drift", [0, 0.1])
+def test_second_order_in_the_cells(model_of, drift):
+    model = model_of(LONERS, {"species.ant.dynamics.x": {"noise": 0.5, "drift": drift}, "time.every": 1})
+    systems = [System(first_layout(model).with_cells({(0, "x"): cells})) for cells in (8, 16, 32)]
     coarse, middle, fine = (
         variances(model, one, model.times, 1e-5, lambda _: None)[-1, 0] for one in systems
     )
-    assert np.log2((coarse - middle) / (middle - fine)) == pytest.approx(2, abs=0.2)
+    # Drift is differenced to third order, so with it the slope lies between 2 and 3.
+    assert 1.9 < np.log2((coarse - middle) / (middle - fine)) < (3 if drift else 2.2)
 
 
 @pytest.mark.parametrize(("start", "drift"), [(0, 1), (1, -1)])

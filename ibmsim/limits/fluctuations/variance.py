@@ -14,17 +14,17 @@ from scipy.sparse.linalg import splu
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.density.cohorts import Placement
 from ibmsim.limits.density.stepping import (
-    _ALPHA,
-    _EMBEDDED,
-    _GAMMA,
-    _INVERSE,
-    _WEIGHTS,
+    ALPHA,
+    EMBEDDED,
+    GAMMA,
+    INVERSE,
+    WEIGHTS,
     StalledError,
     Step,
     inside,
 )
 from ibmsim.limits.density.system import System
-from ibmsim.limits.density.trial import _steps
+from ibmsim.limits.density.trial import march
 from ibmsim.limits.fluctuations.adjoint import Adjoint, Linearisation
 from ibmsim.limits.solution import Progress
 from ibmsim.model.population import Census, Group, PopulationModel
@@ -39,7 +39,7 @@ def variances(
 ) -> Floats:
     """Of the masses, as [time, species]."""
     steps: list[Step] = []
-    for step in _steps(system, tolerance / 10):
+    for step in march(system, tolerance / 10):
         progress(0.2 * step.end / model.end)
         steps += [step] if step.end > step.start else []
         if step.end >= times[-1]:
@@ -122,7 +122,7 @@ class _Sweep:
             pieces = max(math.ceil((time - stop) / self.step), 1)
             dt = (time - stop) / pieces
             end = stop if pieces == 1 else time - dt
-            stages = [here, *(at(time - share * dt) for share in _ALPHA[1:3].sum(axis=1)), at(end)]
+            stages = [here, *(at(time - share * dt) for share in ALPHA[1:3].sum(axis=1)), at(end)]
             tests, bracket, excess = self._attempt(stages, dt)
             factor = min(4, max(0.1, 0.85 * (excess + 1e-9) ** (-1 / 3))) if math.isfinite(excess) else 0.1
             # A jump in a rate that the limit's step straddles is passed in a very short step.
@@ -135,17 +135,17 @@ class _Sweep:
             self.step = dt * factor
 
     def _attempt(self, stages: list[Linearisation], dt: float) -> tuple[Floats, Floats, float]:
-        solve, reach = self._solver(stages[0], _GAMMA * dt), _ALPHA @ _INVERSE
+        solve, reach = self._solver(stages[0], GAMMA * dt), ALPHA @ INVERSE
         changes, brackets = np.empty((4, *self.tests.shape)), np.empty((4, *self.bracket.shape))
         for i, stage in enumerate(stages):
             tests = self.tests + np.tensordot(reach[i, :i], changes[:i], 1)
             changes[i] = solve(
-                _GAMMA * (dt * stage.apply(tests) - np.tensordot(_INVERSE[i, :i], changes[:i], 1))
+                GAMMA * (dt * stage.apply(tests) - np.tensordot(INVERSE[i, :i], changes[:i], 1))
             )
             brackets[i] = dt * stage.bracket(tests)
-        tests = self.tests + np.tensordot(_WEIGHTS @ _INVERSE, changes, 1)
-        bracket, gap = np.tensordot(_WEIGHTS, brackets, 1), _WEIGHTS - _EMBEDDED
-        error = self._sizes(np.tensordot(gap @ _INVERSE, changes, 1))
+        tests = self.tests + np.tensordot(WEIGHTS @ INVERSE, changes, 1)
+        bracket, gap = np.tensordot(WEIGHTS, brackets, 1), WEIGHTS - EMBEDDED
+        error = self._sizes(np.tensordot(gap @ INVERSE, changes, 1))
         excess = error / (np.maximum(self.peaks, self._sizes(tests)) + 1e-300)
         total = np.diag(self.bracket) + np.abs(brackets).max(axis=0).diagonal()
         total += _ROUNDING * stages[0].mass @ self.tests**2

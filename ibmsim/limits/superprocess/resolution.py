@@ -15,7 +15,7 @@ from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import StalledError
 from ibmsim.limits.density.structure import names_read, point_of
 from ibmsim.limits.density.system import Stage, System
-from ibmsim.limits.density.trial import _steps, attempt, stops
+from ibmsim.limits.density.trial import attempt, march, stops
 from ibmsim.model.population import Group, PopulationModel
 
 SHARE = 0.15  # of the mean time between an individual's ordinary births and deaths, that a step may take
@@ -83,7 +83,7 @@ def choose_step(system: System, turnover: Floats) -> float:
     if model.limit.step:
         return model.limit.step
     with contextlib.suppress(RunError, StalledError):
-        for taken in _steps(system, _TOLERANCE):
+        for taken in march(system, _TOLERANCE):
             states.append((taken.end, taken.stage.state))
             if taken.stage.state.max() > 1e100:
                 break
