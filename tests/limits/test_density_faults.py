@@ -187,6 +187,10 @@ def test_an_observable_that_cancels_is_not_an_error(with_rules):
     assert solution.columns["a.odd"] == pytest.approx(0, abs=1e-4)
 
 
+def test_a_test_for_equality_on_cells_is_reported(with_rules):
+    assert "for equality" in solved(with_rules(TRAIT, death="x == 1")).warnings[0]
+
+
 def test_a_kernel_narrower_than_the_cells_is_reported(model_of):
     model = model_of("""
         space: {x: {range: [0, 1]}}

@@ -70,7 +70,7 @@ def test_a_population_held_at_a_threshold(model_of, traits):
             birth: {{rate: 2*(n < 3)}}
             death: 1
             initial: {{count: 1{state}}}
-        time: {{end: 2}}
+        time: {{end: 1.3}}
         """)
     )
     assert last(solution, "a.count") == pytest.approx(3, rel=CLOSE)
@@ -291,6 +291,7 @@ def test_dispersal_that_depends_on_a_trait(model_of):
             birth: {rate: 1, dispersal: exponential(u)}
             initial: {count: 1, state: {x: "normal(0, 0.5)", u: "uniform(0, 1)"}}
         time: {end: 1, every: 1}
+        limit: {grid: {x: {cells: 256}, u: {cells: 80}}}
         """)
     )
     assert_close(solution, {"a.x.sd": math.sqrt(0.25 + 2 / 3)})

@@ -305,6 +305,16 @@ def test_the_nonlocal_solution_tends_to_the_local_one(model_of):
     assert -order(ranges, gaps) == pytest.approx(2, abs=0.15)
 
 
+def test_the_local_equation_keeps_the_whole_integral(model_of):
+    model = model_of("""
+        space: {x: {range: [0, 1]}}
+        species:
+          a: {interactions: {c: {kernel: exp(-distance)}}, birth: {rate: 1}, death: c, initial: {density: 1}}
+        time: {end: 20}
+        """)
+    assert solved(model, "local").columns["a.density"][-1] == pytest.approx(0.5, rel=1e-4)
+
+
 def test_thin_tails_decide_the_late_solution(model_of):
     """Selection lifts the tail of a normal start from 1e-49 of the peak: its mean is t/10."""
     model = model_of("""

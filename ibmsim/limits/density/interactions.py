@@ -111,10 +111,12 @@ class Field:
         axes = [self._axes[name] for name in self._space]
         read = [name for name in self._axes if name in names(kernel)]
         diagonal = math.hypot(*(axis.variable.length for axis in axes))
-        furthest = self.interaction.within
-        if not (self._local and math.isfinite(furthest)):
-            furthest = min(furthest, diagonal)
-        radius = stencils.reach(kernel, furthest, {name: self._axes[name].nodes for name in read}, len(axes))
+        within, states = self.interaction.within, {name: self._axes[name].nodes for name in read}
+        radius = stencils.reach(kernel, min(within, diagonal), states, len(axes))
+        if self._local:
+            # The whole integral is kept, beyond the domain too, unless the kernel never dies away.
+            whole = stencils.reach(kernel, min(within, 100 * diagonal), states, len(axes))
+            radius = whole if whole < 100 * diagonal else radius
         distances, weights = stencils.kernel_weights(
             axes, radius, SHELLS if read else 4 * SHELLS, self._local
         )

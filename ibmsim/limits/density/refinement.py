@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ibmsim.limits.density.cost import cost, require_memory
+from ibmsim.limits.density.kernels import split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.structure import SPACE, Key
@@ -18,6 +19,7 @@ _GOALS = ((0.0002, 7e8), (0.002, 3e9), (0.004, 1.2e10), (PROMISED, 2e10))
 _MEMORY = 2e9  # bytes that an automatic grid may take
 _TOLERANCE = 2e-4  # of a time step, at first
 _WIDENINGS = 30
+_QUADRATURE = 1e-4  # of a kernel over distances, which no grid refines
 
 
 @dataclass(eq=False)
@@ -26,6 +28,8 @@ class Direction:
 
     keys: list[Key]
     error: float = math.inf
+    order: float | None = None  # of convergence, once two changes show it
+    measured: Trial | None = None  # the solution at which `error` was estimated
     slowdown: float = 1.0  # the factor by which the last refinement raised the number of steps
     changes: list[tuple[float, float]] = field(
         default_factory=list
@@ -33,12 +37,12 @@ class Direction:
 
     def update(self, ratio: float, change: float) -> None:
         """Richardson's estimate, with the order that the last two changes show, and first order before."""
-        order, floor = 1.0 if self.keys else 2.5, 0.0
+        order, floor = self.order or (1.0 if self.keys else 2.5), 0.0
         if self.changes and 0 < change < math.inf and 0 < self.changes[-1][1] < math.inf:
             earlier, effect = self.changes[-1]
             orders = np.linspace(0.5, 2 if self.keys else 3, 31)
             expected = (earlier**orders - 1) / (1 - ratio**-orders)
-            order = float(np.interp(effect / change, expected, orders))
+            order = self.order = float(np.interp(effect / change, expected, orders))
             floor = effect / (earlier**3 - 1) / ratio**3  # two grids can agree by chance
         self.error = max(change / (ratio**order - 1), floor)
         self.changes.append((ratio, change))
@@ -97,10 +101,15 @@ class Search:
         self._refine()
         if fixed.keys:
             self._reach(fixed, asked)
+        if not self.best.failure and self._recheck() and not fixed.keys:
+            self._refine()
 
     @property
     def error(self) -> float:
-        return sum(direction.error for direction in self.directions)
+        model = self.best.layout.model
+        kernels = [interaction for species in model.species for interaction in species.interactions]
+        radial = any(term.radial for interaction in kernels for term in split(interaction, model.space))
+        return sum(direction.error for direction in self.directions) + _QUADRATURE * radial
 
     def _solve(self, layout: Layout, tolerance: float, same_step: bool = False) -> Trial:
         """Widens the windows and starts again for as long as mass reaches an edge."""
@@ -174,6 +183,7 @@ class Search:
                     ratio = min(finer.cells[key] / layout.cells[key] for key in direction.keys)
                 change, first = difference(self.best, trial), not direction.changes
                 direction.update(ratio, change)
+                direction.measured = trial
                 direction.slowdown = trial.evaluations / max(self.best.evaluations, 1)
                 if first and not direction.keys and change < 5e-4:
                     # The longer steps will do, and halve the work on every grid to come.
@@ -188,7 +198,15 @@ class Search:
         layout, tolerance = self.best.layout, self.best.tolerance
         coarser = layout.with_cells({key: round(layout.cells[key] / 1.5) for key in direction.keys})
         trial = self._solve(coarser, tolerance if direction.keys else tolerance * 1.5**3)
+        direction.changes, direction.measured = [], self.best
         direction.update(1.5, difference(trial, self.best))
+
+    def _recheck(self) -> bool:
+        """Estimate again each error that was measured on a solution quite unlike the present one."""
+        stale = [d for d in self.directions if d.measured and difference(d.measured, self.best) > 0.3]
+        for direction in stale:
+            self._look_back(direction)
+        return bool(stale)
 
     def _reach(self, fixed: Direction, asked: Layout) -> None:
         """Go to the cells that the scenario sets by way of a quarter and a half, to estimate their error."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ibmsim.formula.tree import Call, Name, walk
 from ibmsim.limits.density import structure
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import PROMISED, Search
@@ -98,6 +99,16 @@ def _warnings(model: PopulationModel, search: Search) -> list[str]:
         for law in biased_steps(model)
     ]
     for index, species in enumerate(layout.model.species):
+        for key in (key for key in layout.keys_of(index) if key in layout.gridded):
+            exprs = [*structure.rate_formulas(species), *(f.expr for f in species.observe.values())]
+            tests = [node for expr in exprs for node in walk(expr) if isinstance(node, Call)]
+            if not len(layout.values[key].atoms) and any(
+                test.op in ("==", "!=") and Name(key[1]) in test.args for test in tests
+            ):
+                warnings.append(
+                    f"A formula tests {_label(layout, key)} for equality, but its values are spread over "
+                    "cells, where that test almost never holds. Test a range of values instead."
+                )
         felt = structure.names_read(species)
         selfish = [
             i for i in species.interactions if i.source == index and i.name in felt and not i.include_self

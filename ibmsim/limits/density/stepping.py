@@ -18,20 +18,21 @@ from ibmsim.limits.density.system import Stage, System
 
 Solver = Callable[[Floats], Floats]
 
-_GAMMA = 0.435866521508459
-_ALPHA = np.array(
-    [[0, 0, 0, 0], [2 * _GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
+# The coefficients of ROS34PW2, with the inverse of its matrix Γ.
+GAMMA = 0.435866521508459
+ALPHA = np.array(
+    [[0, 0, 0, 0], [2 * GAMMA, 0, 0, 0], [0.84457060015369423, -0.11299064236484185, 0, 0], [0, 0, 1, 0]]
 )
-_INVERSE = np.linalg.inv(
+INVERSE = np.linalg.inv(
     [
-        [_GAMMA, 0, 0, 0],
-        [-2 * _GAMMA, _GAMMA, 0, 0],
-        [-0.90338057013044082, 0.054180672388095326, _GAMMA, 0],
-        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, _GAMMA],
+        [GAMMA, 0, 0, 0],
+        [-2 * GAMMA, GAMMA, 0, 0],
+        [-0.90338057013044082, 0.054180672388095326, GAMMA, 0],
+        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, GAMMA],
     ]
 )
-_WEIGHTS = np.array([0.24212380706095346, -1.2232505839045147, 1.545260255335102, _GAMMA])
-_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, _GAMMA / 2])
+WEIGHTS = np.array([0.24212380706095346, -1.2232505839045147, 1.545260255335102, GAMMA])
+EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, GAMMA / 2])
 _COURANT = 0.7
 _SMALLEST = 1e-280  # masses below this are zero: smaller numbers are slow
 
@@ -97,7 +98,7 @@ class Stepper:
                     raise StalledError
                 count = math.ceil((stop - t) / wanted)
                 dt = (stop - t) / count if count < 4 else wanted
-                solver = self._solver(stage, _GAMMA * dt) if dt * stiffness > 1 else None
+                solver = self._solver(stage, GAMMA * dt) if dt * stiffness > 1 else None
                 with np.errstate(all="ignore"):
                     new, error = self._attempt(stage, t, dt, clock, solver)
                     ratio = self._size(error, stage.state, new, dt < 1e-9 * stop) / self.tolerance
@@ -136,12 +137,12 @@ class Stepper:
             middle = rhs(clock(t + dt / 2), state + dt / 4 * ends)
             # The gap to Heun's step, which overstates the error of this one severalfold.
             return state + dt / 6 * (ends + 4 * middle), dt / 12 * (2 * middle - ends)
-        stages, reach = np.empty((4, len(state))), _ALPHA @ _INVERSE
-        stages[0] = solver(_GAMMA * dt * stage.slope)
+        stages, reach = np.empty((4, len(state))), ALPHA @ INVERSE
+        stages[0] = solver(GAMMA * dt * stage.slope)
         for i in range(1, 4):
-            slope = rhs(clock(t + _ALPHA[i].sum() * dt), state + reach[i, :i] @ stages[:i])
-            stages[i] = solver(_GAMMA * (dt * slope - _INVERSE[i, :i] @ stages[:i]))
-        return state + _WEIGHTS @ _INVERSE @ stages, (_WEIGHTS - _EMBEDDED) @ _INVERSE @ stages
+            slope = rhs(clock(t + ALPHA[i].sum() * dt), state + reach[i, :i] @ stages[:i])
+            stages[i] = solver(GAMMA * (dt * slope - INVERSE[i, :i] @ stages[:i]))
+        return state + WEIGHTS @ INVERSE @ stages, (WEIGHTS - EMBEDDED) @ INVERSE @ stages
 
     def _solver(self, stage: Stage, scale: float) -> Solver:
         plans = []

@@ -78,7 +78,7 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
 
     last = None
     try:
-        for last in _steps(system, tolerance):
+        for last in march(system, tolerance):
             if error_at_end := system.check(last.stage):
                 t, first = _first_error(system, last, error_at_end)
                 record(last, t)
@@ -99,8 +99,8 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
     return trial
 
 
-def _steps(system: System, tolerance: float) -> Iterator[Step]:
-    """The first has no length."""
+def march(system: System, tolerance: float) -> Iterator[Step]:
+    """Every step from the start to the end. The first has no length."""
     stepper = (OdeStepper if is_ode(system.layout) else Stepper)(system, tolerance)
     step = Step(0.0, 0.0, system.evaluate(0.0, system.initial), lambda _: system.initial)
     yield step
