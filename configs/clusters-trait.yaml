@@ -1,14 +1,17 @@
 # The scenario `clusters`, but the trait u sets the width of the resource, sqrt(u + 0.1).
 # This is example 2 of Champagnat and Méléard 2007 (section 6.3), with the values of figure 3.
 # The paper runs to time 80000; see docs/papers.md.
+#
+#   ibmsim run clusters-trait
 description: Clusters whose resource width evolves (Champagnat and Méléard, example 2).
 
 K: 1000                # the paper's N
 parameters:
   m: 0.003             # the diffusion coefficient
+  noise: sqrt(2*m)     # what that means for dx = noise dB
   s: 0.003             # the standard deviation of a mutation
   delta: 1             # the range of competition in space
-  d: 1                 # the death rate of an individual alone
+  d: 0                 # the death rate when alone; the paper prints 1, at which all die out
   C: 1/(sqrt(2*pi)*delta)            # the paper's C_δ, which makes the kernel integrate to 1
 
 space:
@@ -19,7 +22,7 @@ species:
     traits:
       u: {range: [0, 2]}
     dynamics:
-      x: {noise: sqrt(2*m)}          # Brownian motion: dx = noise dB
+      x: {noise: noise}              # Brownian motion
     interactions:
       crowding:                      # strong only between those alike in both place and trait
         kernel: C*exp(-distance^2/(2*delta^2))*exp(-(u - other.u)^2/0.02)

@@ -1,14 +1,16 @@
-# The scenario `toads`, but all start slow: speed has to evolve before the invasion gathers pace.
+# The scenario `toads`, but all start slow: speed has to evolve, by mutation.
 # This is example 3 of Champagnat and Méléard 2007 (section 6.4), with the values of figure 5.
 # The paper runs to time 1000; see docs/papers.md.
-description: An invasion that starts slow and speeds up (Champagnat and Méléard, example 3).
+#
+#   ibmsim run toads-slow
+description: An invasion that starts from slow individuals (Champagnat and Méléard, example 3).
 
 K: 100                 # the paper's N
 parameters:
   m: 0.003             # a toad's diffusion coefficient is m*(u + 0.1)
   s: 0.03              # the standard deviation of a mutation
   delta: 0.1           # the range of competition in space
-  d: 1                 # the death rate of a toad alone
+  d: 0                 # the death rate when alone; the paper prints 1, at which all die out
   C: 1/(2*delta)       # the paper's C_δ, which makes the kernel integrate to 1
 
 space:
@@ -38,5 +40,5 @@ species:
 
 time: {end: 50, every: 0.5}
 output:
-  snapshots: [0, 5, 10, 50]
+  snapshots: [0, 10, 30, 50]
 run: {seed: 1, replicates: 20}

@@ -1,5 +1,8 @@
 # Toads of every speed are released at one place, and the fastest lead the invasion.
 # This is example 3 of Champagnat and Méléard 2007 (section 6.4), with the values of figure 4.
+# One rate departs from the printed ones: see `d` below, and docs/papers.md.
+#
+#   ibmsim run toads   a triangle in space and speed
 description: An invasion led by its fastest individuals (Champagnat and Méléard, example 3).
 
 K: 100                 # the paper's N
@@ -7,7 +10,7 @@ parameters:
   m: 0.003             # a toad's diffusion coefficient is m*(u + 0.1)
   s: 0.03              # the standard deviation of a mutation
   delta: 0.1           # the range of competition in space
-  d: 1                 # the death rate of a toad alone
+  d: 0                 # the death rate when alone; the paper prints 1, at which all die out
   C: 1/(2*delta)       # the paper's C_δ, which makes the kernel integrate to 1
 
 space:
@@ -37,7 +40,7 @@ species:
         x: 0
         u: spaced(0, 3)              # evenly over the range
 
-time: {end: 50, every: 0.5}
+time: {end: 10, every: 0.1}
 output:
-  snapshots: [0, 5, 10, 50]
+  snapshots: [0, 2, 5, 10]
 run: {seed: 1, replicates: 20}
