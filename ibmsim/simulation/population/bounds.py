@@ -4,10 +4,10 @@ import math
 
 from ibmsim.formula.enclosure import Enclosure, enclose
 from ibmsim.simulation.population.slots import BINS
-from ibmsim.simulation.population.state import CLASSES, DISTANCE, OWN, State
+from ibmsim.simulation.population.state import CLASSES, DISTANCE, MOST_BINS, OWN, State
 
 INF = math.inf
-MARGIN = 1e-9  # covers rounding, in the bounds and in the edges of bins
+MARGIN = 1e-9  # covers rounding in the bounds
 PIECES = 4  # into which the range of a repeated variable is cut
 
 
@@ -55,12 +55,11 @@ def outline_classes(s: State) -> None:
             for back in range(3 if BINS else 0):
                 g = 3 * species + 2 - back
                 index, rest = rest % s.grid_cells[g], rest // s.grid_cells[g]
-                at, width = group * s.boxed + s.grid_column[g], 1 / s.grid_scale[g]
-                margin = MARGIN * (width + 1e-3 * abs(s.grid_origin[g]))
+                at = group * s.boxed + s.grid_column[g]
                 if index > 0:
-                    s.class_low[at] = s.grid_origin[g] + index * width - margin
+                    s.class_low[at] = s.edges[g * MOST_BINS + index]
                 if index < s.grid_cells[g] - 1:
-                    s.class_high[at] = s.grid_origin[g] + (index + 1) * width + margin
+                    s.class_high[at] = s.edges[g * MOST_BINS + index + 1]
 
 
 def load(s: State, group: int, register: int) -> bool:

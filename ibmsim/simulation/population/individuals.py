@@ -20,11 +20,11 @@ from ibmsim.simulation.population.shape import Shape
 from ibmsim.simulation.population.source import assignments, generate
 from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, REGRID, SHELLS, State
 from ibmsim.simulation.population.steps import next_coupled_step
-from ibmsim.simulation.population.storage import MOMENTS, arrange
+from ibmsim.simulation.population.storage import MOMENTS, REFILL, arrange
 from ibmsim.simulation.population.tables import fill_tables, structure
 from ibmsim.simulation.population.windows import Windows
 
-_SCRATCH = ("near", "close", "squares")
+_NOT_SAVED = ("rows", "near", "close", "squares")  # the rows are saved without their gaps
 
 
 class IndividualProcess:
@@ -63,13 +63,9 @@ class IndividualProcess:
 
     def resume(self, saved: Arrays) -> "IndividualPath":
         s = State(self.tables)
-        rows = np.zeros(int(saved["pool"]) * s.width)
-        rows[: len(saved["rows"])] = saved["rows"]
-        scratch = {name: np.empty(int(saved["pool"]) + 4) for name in _SCRATCH}
-        s.restore({**saved, **{name: np.empty(0) for name in (*_SCRATCH, "rows")}})
-        s.rows, s.limit = rows, self.tables.limit
-        for name, values in scratch.items():
-            setattr(s, name, values.view(getattr(s, name).dtype))
+        s.restore({**dict.fromkeys(_NOT_SAVED, np.empty(0)), **saved})
+        s.limit = self.tables.limit
+        self.windows.layout.fill_pool(s, REFILL)
         return IndividualPath(self, s)
 
     def _blank(self) -> State:
@@ -187,6 +183,5 @@ class IndividualPath(Replicate[State]):
         return genealogy.records(self.state, self.shape) if self.shape.GENEALOGY else {}
 
     def save(self) -> Arrays:
-        saved = {name: values for name, values in self.state.save().items() if name not in _SCRATCH}
-        saved["rows"] = saved["rows"][: self.state.used * self.state.width]
-        return {name: values.copy() for name, values in saved.items()}
+        saved = {name: values.copy() for name, values in self.state.save().items() if name not in _NOT_SAVED}
+        return saved | {"staged": self.windows.layout.gather_with_clones(self.state)}

@@ -10,10 +10,9 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.shape import Shape
-from ibmsim.simulation.population.state import AHEAD, COUNT, ROOM, SHARES, SPARE, START, State
+from ibmsim.simulation.population.state import AHEAD, COUNT, MOST_BINS, ROOM, SHARES, SPARE, START, State
 from ibmsim.simulation.population.storage import GATHER, PLACE, TALLY
 
-MOST_BINS = 64
 LARGE = 30_000  # cells, from which on the population no longer fits the processor's nearer caches
 
 
@@ -29,10 +28,13 @@ class Layout:
 
     def gather(self, s: State) -> Floats:
         """A copy of every row, species by species."""
+        return self.gather_with_clones(s)[: int(s.total[: s.species] @ s.stored[: s.species])]
+
+    def gather_with_clones(self, s: State) -> Floats:
         s.staged = rows = np.empty((int(s.total @ s.stored[: s.groups]), s.width))
         self.arrange(s, GATHER)
         s.staged = np.empty(0)
-        return rows[: int(s.total[: s.species] @ s.stored[: s.species])]
+        return rows
 
     def split(self, s: State, rows: Floats) -> list[Floats]:
         ends = [0, *itertools.accumulate((s.total[: s.species] * s.stored[: s.species]).tolist())]
@@ -46,8 +48,9 @@ class Layout:
         if self.shape.CELLS:
             grid = self._cells(s) * s.species
         elif self.shape.BINS:
+            s.edges = np.full(3 * s.groups * MOST_BINS, math.inf)
             for species in range(s.species):
-                bins = self._bins(s, species)
+                bins = self._bins(s, species, parts[species])
                 grid[3 * species : 3 * species + len(bins)] = bins
         s.grid_column, s.grid_cells, s.grid_origin, s.grid_scale = map(np.array, zip(*grid, strict=True))
         sizes = [math.prod(cells for _, cells, _, _ in grid[g : g + 3]) for g in range(0, len(grid), 3)]
@@ -63,8 +66,12 @@ class Layout:
         units[-1, START], units[-1, COUNT], units[-1, ROOM] = SPARE, not self.shape.CELLS, 1
         self.arrange(s, TALLY)
         s.pool = min(s.used + 2 * len(rows) + 2 * s.widest + 64, 2**31 - 1)
+        self.fill_pool(s, PLACE)
+
+    def fill_pool(self, s: State, task: int) -> None:
+        """From `s.staged`, by sorting it or as it was gathered."""
         s.rows = np.zeros(s.pool * s.width)  # pages that are never touched take no memory
-        self.arrange(s, PLACE)
+        self.arrange(s, task)
         s.staged = np.empty(0)
         if self.shape.MEASURED:
             s.near, s.close = np.empty((2, s.pool + 4), dtype=np.int64)
@@ -81,16 +88,18 @@ class Layout:
         s.start_low, s.box_low = np.array([low, low])
         s.start_high, s.box_high = np.array([high, high])
 
-    def _bins(self, s: State, species: int) -> list[tuple[int, int, float, float]]:
+    def _bins(self, s: State, species: int, rows: Floats) -> list[tuple[int, int, float, float]]:
         """More bins tighten the bounds, but their pairs make each refresh dearer."""
         spans = []
         for c, v in enumerate(range(species * s.boxed, (species + 1) * s.boxed)):
             low, high = float(s.start_low[v]), float(s.start_high[v])
             if s.watched[v] == 2 and not s.changing[v] and 1e-9 * abs(low) + 1e-200 < high - low < math.inf:
                 spans.append((c, low, high))
-        bins = min(1.2 * int(s.total[species]) ** (1 / 3), MOST_BINS)
+        bins = min(1.2 * len(rows) ** (1 / 3), MOST_BINS)
         cells = max(int(bins ** (1 / max(len(spans[:3]), 1)) + 0.3), 1)
-        return [(c, cells, low, cells / (high - low)) for c, low, high in spans[:3]]
+        for g, (c, low, high) in enumerate(spans[:3], 3 * species):
+            s.edges[g * MOST_BINS :][:cells] = _edges(rows[:, c], low, high, cells)
+        return [(c, cells, 0.0, 0.0) for c, _, _ in spans[:3]]
 
     def _cells(self, s: State) -> list[tuple[int, int, float, float]]:
         cells = self.cell_counts(s)
@@ -159,6 +168,17 @@ class Layout:
             clones[-1][:, self.shape.CLONE] = members
             s.total[s.species + species] = len(first)
         return np.concatenate([rows, *clones])
+
+
+def _edges(states: Floats, low: float, high: float, bins: int) -> Floats:
+    """The lower edge of each bin. Widths that go as 1/sqrt(density) leave the fewest proposals in doubt."""
+    fine = 4 * bins
+    counts = np.bincount(
+        ((states[:: 1 + len(states) // 20_000] - low) * (fine / (high - low))).astype(int), minlength=fine + 1
+    )
+    weight = np.sqrt(counts[:fine] + 0.003 * counts.mean())
+    cumulated = np.append(0, weight.cumsum())
+    return np.interp(np.arange(bins) * (cumulated[-1] / bins), cumulated, np.linspace(low, high, fine + 1))
 
 
 @functools.lru_cache(maxsize=64)

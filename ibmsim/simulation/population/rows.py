@@ -1,9 +1,9 @@
 """Find and copy the rows of individuals, with the model's own row width."""
 
 from ibmsim.simulation.compiled.block import Word, below, inlined, pick
-from ibmsim.simulation.population.slots import AXES, BARE, CELLS, WIDTH
+from ibmsim.simulation.population.slots import AXES, BARE, BINS, CELLS, WIDTH
 from ibmsim.simulation.population.state import START, STRIDE, State
-from ibmsim.simulation.population.storage import place_on
+from ibmsim.simulation.population.storage import bin_along, cell_along
 
 
 @inlined
@@ -23,9 +23,12 @@ def copy_row(s: State, source: int, target: int) -> None:
 @inlined
 def unit_for(s: State, species: int, i: int) -> int:
     unit = 0
-    for d in range(AXES if CELLS else 3):
-        g = d if CELLS else 3 * species + d
-        unit = unit * s.grid_cells[g] + place_on(s, g, s.rows[i + (d if CELLS else s.grid_column[g])])
+    if CELLS:
+        for d in range(AXES):
+            unit = unit * s.grid_cells[d] + cell_along(s, d, s.rows[i + d])
+    if BINS:
+        for g in range(3 * species, 3 * species + 3):
+            unit = unit * s.grid_cells[g] + bin_along(s, g, s.rows[i + s.grid_column[g]])
     return s.first_unit[species] + unit
 
 

@@ -55,7 +55,10 @@ class Shape:
         crowds = [q for own in self.crowds for q in own]
         steady = all(plan.steady(q) and plan.sums[q].lowest >= 0 for q in crowds)
         self.KEEPING = self.CROWDED and steady and not self.ROAMING
-        self.GLIMPSED = self.COUPLED and self.PAIRS and not (noisy or self.ABSORBED or self.GLIDING)
+        smooth = not (noisy or self.ABSORBED or self.GLIDING)
+        self.GLIMPSED = (
+            self.COUPLED and self.PAIRS and smooth and all(frozen[m.species] for m in plan.motions)
+        )
         self.moves = [_moves(plan, i) for i in everyone]
         self.MOVES = max(1, *map(len, self.moves)) if self.CELLS else 0
 

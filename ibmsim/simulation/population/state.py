@@ -21,6 +21,7 @@ CHILD, STAGE, CULPRIT, SPARE, GLIMPSE, RESERVED = 0, 1, 2, 3, 4, 6
 # The first registers of the interval machine. Own columns, the partner's and the sums follow.
 TIME, DISTANCE, OWN = range(3)
 
+MOST_BINS = 64  # along one dimension; a power of two
 CLASSES = 256  # the most bins of a species, and the most levels of crowding
 SHELLS = 64  # rings in which a kernel is bounded
 SHARES = 32  # the highest weight of a neighbouring cell
@@ -147,6 +148,7 @@ class State(Tables):
     grid_cells: Ints
     grid_origin: Floats
     grid_scale: Floats
+    edges: Floats  # between bins, which are uneven: MOST_BINS for each dimension, padded with infinity
     near: Ints  # rows within reach
     close: Ints
     squares: Floats

@@ -61,4 +61,4 @@ def next_coupled_step(s: State) -> float:
     wanted, weight = max(paces) / elapsed * s.step, min(elapsed / s.step, 1.0)
     # A small population shows its pace with noise, so average, unless the step is far too short.
     change = 0.25**weight if wanted < 0.01 else 1 + weight * (wanted - 1) / 2
-    return min(max(s.step / change, 1e-9 * s.end), s.end / 50)
+    return min(max(s.step / change, 1e-9 * s.end), s.end / 50, s.longest_step)

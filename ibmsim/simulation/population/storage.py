@@ -5,6 +5,7 @@ import math
 from ibmsim.simulation.compiled.block import inlined
 from ibmsim.simulation.population.state import (
     COUNT,
+    MOST_BINS,
     REGRID,
     RESERVED,
     ROOM,
@@ -15,13 +16,22 @@ from ibmsim.simulation.population.state import (
     ask,
 )
 
-GATHER, TALLY, PLACE, MOMENTS = range(4)
+GATHER, REFILL, TALLY, PLACE, MOMENTS = range(5)
 
 
 @inlined
-def place_on(s: State, g: int, x: float) -> int:
-    """The index along one dimension of a grid; beyond its ends, the nearest."""
-    return int(min(max((x - s.grid_origin[g]) * s.grid_scale[g], 0.0), s.grid_cells[g] - 1.0))
+def cell_along(s: State, g: int, x: float) -> int:
+    """The index along one axis. The upper edge belongs to the last cell."""
+    return min(int((x - s.grid_origin[g]) * s.grid_scale[g]), s.grid_cells[g] - 1)
+
+
+@inlined
+def bin_along(s: State, g: int, x: float) -> int:
+    index, half = 0, MOST_BINS // 2 if s.grid_cells[g] > 1 else 0
+    while half:
+        index += half * (x >= s.edges[g * MOST_BINS + index + half])
+        half >>= 1
+    return index
 
 
 def relocate(s: State, unit: int) -> None:
@@ -39,16 +49,19 @@ def relocate(s: State, unit: int) -> None:
 
 
 def arrange(s: State) -> int:
-    """Copy the pool to `staged`, sort `staged` into a new grid in two passes, or take moments."""
+    """Copy the pool to `staged` or back, sort `staged` into a new grid in two passes, or take moments."""
     at = 0
     for g in range(s.groups):
         if s.task == MOMENTS:
             _moments(s, g)
-        elif s.stored[g] and s.task == GATHER:
+        elif s.stored[g] and s.task <= REFILL:
             for unit in range(s.first_unit[g], s.first_unit[g + 1]):
                 start = s.units[4 * unit + START] * s.width
                 for k in range(s.units[4 * unit + COUNT] * s.width):
-                    s.staged[at] = s.rows[start + k]
+                    if s.task == GATHER:
+                        s.staged[at] = s.rows[start + k]
+                    else:
+                        s.rows[start + k] = s.staged[at]
                     at += 1
         elif s.stored[g]:
             for _ in range(s.total[g]):
@@ -63,7 +76,8 @@ def arrange(s: State) -> int:
 def _sort(s: State, group: int, at: int) -> None:
     unit = 0
     for g in range(3 * group, 3 * group + 3):
-        unit = unit * s.grid_cells[g] + place_on(s, g, s.staged[at + s.grid_column[g]])
+        x = s.staged[at + s.grid_column[g]]
+        unit = unit * s.grid_cells[g] + (cell_along(s, g, x) if s.cells else bin_along(s, g, x))
     unit += s.first_unit[group]
     if s.task == PLACE:
         i = (s.units[4 * unit + START] + s.units[4 * unit + COUNT]) * s.width
