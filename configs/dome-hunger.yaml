@@ -7,10 +7,10 @@
 description: Hunger and a fixed handling time give a dome-shaped growth of predators.
 model: predator-prey
 
-K: 300
+K: 600
 parameters: {A: 1, B: 6, C: 1}
 
-prey: {scale: 40*K, birth: 1, death: 0.2*prey, initial: 0.4}
+prey: {scale: 100*K, birth: 1, death: 0.2*prey, initial: 0.4}
 
 predator:
   scale: K
@@ -21,5 +21,5 @@ predator:
     death: A
   handling: {time: 1, birth: 0.5, death: 2}
 
-time: {end: 15, every: 0.1}
+time: {end: 10, every: 0.1}
 run: {seed: 1, replicates: 20}

@@ -3,14 +3,14 @@
 # unstable. The rates and the start are illustrative.
 #
 #   ibmsim analyze dome
-#   ibmsim limit dome --set time.end=40   the prey escape in the end
+#   ibmsim limit dome --set time.end=40   the cycles keep growing
 description: A dome-shaped response; dense prey take longer to handle.
 model: predator-prey
 
-K: 400
+K: 1500
 parameters: {c: 1, d: 1, p: 1}
 
-prey: {scale: 25*K, birth: 1, death: 0, initial: 0.35}
+prey: {scale: 100*K, birth: 1, death: 0, initial: 0.35}
 
 predator:
   scale: K
@@ -18,5 +18,5 @@ predator:
   search: {time: exponential(1/(c*prey)), death: 0.5}
   handling: {time: exponential(d*prey^p), birth: 5}     # its hazard follows the prey too
 
-time: {end: 12, every: 0.1}
-run: {seed: 1, replicates: 30}
+time: {end: 10, every: 0.1}
+run: {seed: 1, replicates: 20}

@@ -7,7 +7,7 @@
 description: Holling type I; predators that eat in no time.
 model: predator-prey
 
-K: 200
+K: 4000
 parameters: {c: 1}             # the attack rate
 
 prey:
@@ -24,5 +24,5 @@ predator:
     birth: 0.8
     death: 1
 
-time: {end: 5, every: 0.05}
-run: {seed: 1, replicates: 50}
+time: {end: 4, every: 0.05}
+run: {seed: 1, replicates: 100}

@@ -3,11 +3,11 @@
 # cycles grow; rosenzweig-macarthur adds the crowding that contains them. The values are illustrative.
 #
 #   ibmsim compare holling2
-#   ibmsim limit holling2 --set time.end=60   the prey escape in the end
+#   ibmsim limit holling2 --set time.end=60   the troughs fall far below one individual
 description: Holling type II; handling saturates the response and the cycles grow.
 model: predator-prey
 
-K: 200
+K: 1000
 parameters:
   c: 1                         # the attack rate
   handling: 0.2                # the mean handling time, on the fast clock
@@ -20,5 +20,5 @@ predator:
   search: {time: exponential(1/(c*prey)), death: 1}     # predators die while they search
   handling: {time: exponential(handling), birth: 5}     # and breed while they eat
 
-time: {end: 14, every: 0.1}
+time: {end: 12, every: 0.1}
 run: {seed: 1, replicates: 30}

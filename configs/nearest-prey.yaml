@@ -7,7 +7,7 @@
 description: Predators that walk to the nearest prey; a square-root response.
 model: predator-prey
 
-K: 200
+K: 400
 parameters:
   speed: 1                     # c is twice this
 
@@ -19,5 +19,5 @@ predator:
   search: {time: "weibull(2, 1/(speed*sqrt(pi*prey)))", death: 1}
   handling: {time: 0.25, birth: 1.8}      # a plain number is a fixed time
 
-time: {end: 20, every: 0.1}
+time: {end: 10, every: 0.1}
 run: {seed: 1, replicates: 20}

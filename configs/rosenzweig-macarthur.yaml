@@ -6,11 +6,11 @@
 description: Rosenzweig-MacArthur; logistic prey and a limit cycle.
 model: predator-prey
 
-K: 200
+K: 300
 parameters: {capacity: 2.4}
 
 prey:
-  scale: 25*K
+  scale: 250*K
   birth: 1
   death: prey/capacity         # `prey` is the prey density
   initial: 1
@@ -21,5 +21,5 @@ predator:
   search: {time: exponential(1/prey), death: 1}
   handling: {time: exponential(1), birth: 2}
 
-time: {end: 40, every: 0.2}
-run: {seed: 1, replicates: 30}
+time: {end: 30, every: 0.2}
+run: {seed: 1, replicates: 12}
