@@ -20,6 +20,7 @@ from ibmsim.analysis.comparison import (
 from ibmsim.analysis.comparison.matching import latest_pair, sources
 from ibmsim.analysis.comparison.verdict import initial_counts
 from ibmsim.analysis.convergence import Convergence
+from ibmsim.analysis.intervals import FEWEST
 from ibmsim.api import runs
 from ibmsim.api.common import Out, Overrides, Source, add_figures, resolve
 from ibmsim.errors import InputError
@@ -62,7 +63,7 @@ def compare(
     """Measure how far a simulation lies from its limit, and write to `out`, else `outputs/NAME/compare-N`.
 
     - `compare(scenario)` or `compare(scenario, overrides)` simulates and solves. A scenario that asks for
-      one replicate gets enough for a verdict.
+      too few replicates for a verdict gets more.
     - `compare(run, limit)` takes two results, or their folders.
     - `compare()` takes the latest run and limit of one scenario under `outputs/`.
 
@@ -186,8 +187,10 @@ def _prepared(
 ) -> Model:
     """The scenario with what a comparison needs and its author may not have asked for."""
     model = runs.limit_recipe(resolve(scenario, overrides, seed, replicates), method).model
-    if model.run.replicates == 1 and replicates is None and "run.replicates" not in (overrides or {}):
-        model = override(model, {"run.replicates": default_replicates(model)})
+    if model.run.replicates < FEWEST and replicates is None and "run.replicates" not in (overrides or {}):
+        # An author who asks for a handful finds them costly.
+        enough = default_replicates(model) if model.run.replicates == 1 else 2 * FEWEST
+        model = override(model, {"run.replicates": enough})
     # Distances over time need more than the two default snapshots. The paths do not depend on them.
     described = isinstance(model, PopulationModel) and any(species.variables for species in model.species)
     individuals = sum(initial_counts(model)) * (largest or model.K) / model.K

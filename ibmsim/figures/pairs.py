@@ -38,13 +38,12 @@ def compared_pairs(comparison: Comparison) -> Figure:
     method = comparison.limit.method
     for panel, each in zip(axes, comparison.pairs, strict=True):
         ours = each.simulation
+        shown = "simulation, 95% interval" if np.isfinite(ours.below).any() else "simulation"
         margins = np.where(np.isfinite(ours.below), [ours.below, ours.above], 0)
         panel.vlines(
             each.distances, ours.value - margins[0], ours.value + margins[1], color=style.SIMULATION, lw=1
         )
-        panel.plot(
-            each.distances, ours.value, "o", color=style.SIMULATION, ms=3.5, label="simulation, 95% interval"
-        )
+        panel.plot(each.distances, ours.value, "o", color=style.SIMULATION, ms=3.5, label=shown)
         label = "moments limit" if method == "moments" else f"independent points from the {method} limit"
         panel.plot(*each.limit, "--", color=style.LIMIT, linewidth=1.8, label=label)
         _frame(panel, f"{each.species}, {moment(each.time)}")

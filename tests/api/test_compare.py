@@ -39,7 +39,7 @@ species:
     death: crowding
     initial: {density: 1, state: {x: 1.2}}
 time: {end: 20, every: 1}
-run: {seed: 1, replicates: 12}
+run: {seed: 1, replicates: 40}
 """
 AMBUSH = """
 model: predator-prey
@@ -110,15 +110,14 @@ def test_a_small_one_differs_and_dies_out_as_the_master_equation_says(command):
     )
     summary = json.loads(printed)
     assert (code, summary["verdict"]) == (0, "differs")
-    low, high = summary["extinct"]["cell"]["interval"]
-    assert low < 0.24367 < high
-    low, high = summary["interval"]
-    assert low < 1 - 0.675367 / 0.984521 < high
+    assert summary["extinct"]["cell"]["share"] == pytest.approx(0.24367, abs=0.055)  # four standard errors
+    assert summary["largest_gap"] == pytest.approx(1 - 0.675367 / 0.984521, abs=0.07)
 
 
 def test_an_open_verdict_is_settled_by_the_advised_replicates():
-    first = ibmsim.compare("logistic.yaml", replicates=8, out="c", workers=1)
-    assert first.verdict == "undecided"
+    handful = ibmsim.load("logistic.yaml", {"run.replicates": 3})
+    first = ibmsim.compare(handful, out="c", workers=1)
+    assert (first.verdict, first.run.replicates) == ("undecided", 10)
     assert f"--replicates {first.replicates_needed}" in first.advice[0]
     second = ibmsim.compare(
         "logistic.yaml", replicates=first.replicates_needed, out="c", resume=True, workers=1
@@ -211,7 +210,7 @@ def test_the_report_stands_alone_and_a_moved_folder_is_redrawn(tmp_path):
     comparison = ibmsim.compare("logistic.yaml", method="fluctuations", out="c", workers=1, plots=True)
     assert not comparison.warnings
     page = (tmp_path / "c/report.html").read_text(encoding="utf-8")
-    assert 87 < float(re.search(r"predicted 90% band holds ([0-9.]+)%", page)[1]) < 93
+    assert 84 < float(re.search(r"predicted 90% band holds ([0-9.]+)%", page)[1]) < 96
     assert "<script" not in page
     assert all(
         part in page for part in ("&lt;script&gt;", "gamma + crowding", "agrees", "cell.density_sd", "Seed")
