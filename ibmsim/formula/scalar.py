@@ -62,7 +62,7 @@ def overlap(distance: float, r1: float, r2: float) -> float:
     if d >= small + large:
         return 0.0
     disc = math.pi * small * small
-    if d <= large - small or large == math.inf:
+    if d <= large - small or large > 1e300:
         return disc
     height = math.sqrt((small + large - d) * (d + small - large) * (d - small + large) * (d + small + large))
     gap = (large - small) * (large + small)

@@ -13,7 +13,7 @@ from ibmsim.simulation.population.shape import Shape
 from ibmsim.simulation.population.state import AHEAD, COUNT, MOST_BINS, ROOM, SHARES, SPARE, START, State
 from ibmsim.simulation.population.storage import GATHER, PLACE, TALLY
 
-LARGE = 30_000  # cells, from which on the population no longer fits the processor's nearer caches
+LARGE = 2**20  # bytes of cells and rows, beyond which they no longer fit the processor's nearer caches
 
 
 class Layout:
@@ -103,7 +103,8 @@ class Layout:
 
     def _cells(self, s: State) -> list[tuple[int, int, float, float]]:
         cells = self.cell_counts(s)
-        s.cells, s.large = math.prod(cells), math.prod(cells) > LARGE
+        s.cells = math.prod(cells)
+        s.large = s.cells * s.species * (16 + 24 * s.width) > LARGE
         s.grid_inverse = np.array([(2**64 - 1) // n for n in (*cells, 1, 1)], dtype=np.uint64).view(np.int64)
         s.first_offset, s.offset, s.offset_gap = _stencils(self.ranges, self.lengths, cells, s.skin)
         s.offset_weight = np.ones(len(s.offset_gap), dtype=np.int32)

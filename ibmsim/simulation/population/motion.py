@@ -17,7 +17,7 @@ from ibmsim.simulation.population.slots import (
     WIDTH,
     motion,
 )
-from ibmsim.simulation.population.state import ABSORBING, BAD_MOTION, STAGE, State, fail
+from ibmsim.simulation.population.state import ABSORBING, BAD_MOTION, HUGE, STAGE, State, fail
 from ibmsim.simulation.population.walls import displace, glide, inside, nearest, settle
 
 # Bogacki and Shampine's pair of orders 3 and 2: each stage's time and weights, then the error's weights.
@@ -54,7 +54,7 @@ def look(s: State, species: int, i: int) -> bool:
                 motion(s, s.motion_drift[m], i),
                 motion(s, s.motion_noise[m], i),
             )
-            if not abs(drift) + abs(noise) < math.inf:
+            if not abs(drift) + abs(noise) < HUGE:
                 fail(s, BAD_MOTION, m, i, math.nan)
                 break
             land(s, species, m, i, glide(s, species * s.boxed + c, s.rows[i + c], drift, noise, duration))
@@ -77,7 +77,7 @@ def glimpse(s: State, species: int, i: int, scratch: int) -> int:
 def land(s: State, species: int, m: int, i: int, x: float) -> None:
     """End a step of one variable at x, which lies outside the range if the individual was absorbed."""
     v = species * s.boxed + s.motion_column[m]
-    if inside(s, v, x) and abs(x) < math.inf:
+    if inside(s, v, x) and abs(x) < HUGE:
         s.rows[i + s.motion_column[m]] = x
         return
     if x != x or s.boundary[v] != ABSORBING or inside(s, v, x):

@@ -10,6 +10,7 @@ from ibmsim.simulation.population.state import (
     BAD_CHANCE,
     BAD_DRAW,
     CLOSED,
+    HUGE,
     NO_ROOM,
     PERIODIC,
     STAGE,
@@ -38,7 +39,7 @@ def conceive(s: State, event: int, parent: int) -> bool:
         while outcome == CLOSED:
             x = draw(s, k, parent)
             tries += 1
-            if not abs(x) < math.inf or tries > TRIES:
+            if not abs(x) < HUGE or tries > TRIES:
                 fail(s, NO_ROOM if tries > TRIES else BAD_DRAW, k, parent, x)
                 return False
             if DISPERSAL and c < 0:

@@ -22,6 +22,7 @@ CHILD, STAGE, CULPRIT, SPARE, GLIMPSE, RESERVED = 0, 1, 2, 3, 4, 6
 TIME, DISTANCE, OWN = range(3)
 
 MOST_BINS = 64  # along one dimension; a power of two
+HUGE = 1e300  # stands for infinity in the hot path, where the true test takes many more instructions
 CLASSES = 256  # the most bins of a species, and the most levels of crowding
 SHELLS = 64  # rings in which a kernel is bounded
 SHARES = 32  # the highest weight of a neighbouring cell

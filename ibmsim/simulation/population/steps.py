@@ -13,7 +13,7 @@ from ibmsim.simulation.population.state import State
 # What one step of coupled motion may hold, on average over the individuals.
 CORRECTION = 0.03  # as a share of the distance moved
 TRAVEL = 0.25  # as a share of the range, or of twice the range of interaction
-EVENTS = 0.15  # births and deaths per individual
+EVENTS = 0.2  # births and deaths per individual
 
 
 def longest_step(plan: Plan, noisy: bool) -> float:
@@ -55,9 +55,12 @@ def next_coupled_step(s: State) -> float:
     s.strain[:] = 0
     if elapsed <= 0:
         return s.step
-    paces = [(s.events - s.step_events) / living / EVENTS, elapsed * 0.02 * s.rate / living / EVENTS]
+    events = (s.events - s.step_events) / living
+    paces = [events / EVENTS, elapsed * 0.02 * s.rate / living / EVENTS]
+    # What births and deaths add to the corrections is noise, which biases little.
+    allowed = CORRECTION * (1 + min(events / EVENTS, 1))
     for corrected, moved, travelled in zip(strain[::3], strain[1::3], strain[2::3], strict=True):
-        paces += [corrected / moved / CORRECTION if moved else 0.0, travelled / living / TRAVEL]
+        paces += [corrected / moved / allowed if moved else 0.0, travelled / living / TRAVEL]
     wanted, weight = max(paces) / elapsed * s.step, min(elapsed / s.step, 1.0)
     # A small population shows its pace with noise, so average, unless the step is far too short.
     change = 0.25**weight if wanted < 0.01 else 1 + weight * (wanted - 1) / 2

@@ -7,7 +7,7 @@ import numpy as np
 from ibmsim.simulation.compiled.block import inlined
 from ibmsim.simulation.compiled.draws import exponential, normal
 from ibmsim.simulation.population.slots import WALLED
-from ibmsim.simulation.population.state import ABSORBING, CLOSED, PERIODIC, State
+from ibmsim.simulation.population.state import ABSORBING, CLOSED, HUGE, PERIODIC, State
 
 NEGLIGIBLE = 40.0  # exp(-40) is below the resolution of a probability
 
@@ -25,7 +25,7 @@ def wrap(s: State, v: int, x: float) -> float:
 @inlined
 def nearest(s: State, v: int, x: float) -> float:
     """The state in the range at which to evaluate a formula for x."""
-    if inside(s, v, x) or not abs(x) < math.inf:
+    if inside(s, v, x) or not abs(x) < HUGE:
         return x
     return wrap(s, v, x) if s.boundary[v] == PERIODIC else min(max(x, s.range_low[v]), s.range_high[v])
 
