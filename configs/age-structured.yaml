@@ -1,4 +1,4 @@
-# Age is a trait that grows at speed 1. A cohort of newborns matures and breeds in waves, which fade as
+# Age is a trait that grows at speed 1. A cohort of the young matures and breeds in waves, which fade as
 # the ages spread out. The limit is the McKendrick-von Foerster equation. The values are illustrative.
 #
 #   ibmsim compare age-structured
@@ -24,11 +24,11 @@ species:
       rate: fertility*(age > maturity)             # a comparison is worth 0 or 1
       offspring: {age: 0}
     death: frailty*exp(ageing*age) + c*crowding    # it has no upper bound, and needs none
-    initial: {density: 0.5, state: {age: 0}}
+    initial: {density: 0.5, state: {age: "uniform(0, 0.5)"}}
     observe:
       adults: age > maturity                       # one more column: the density of adults
 
-time: {end: 15, every: 0.1}
+time: {end: 10, every: 0.1}
 output:
   snapshots: {every: 0.5}
 run: {seed: 1, replicates: 20}

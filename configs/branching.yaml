@@ -1,6 +1,6 @@
-# One population splits in two (the asexual model of Dieckmann and Doebeli 1999). The trait first moves
-# to 0, where the resource is richest. It then branches, provided that competition is narrower than the
-# resource. The values are illustrative.
+# One population splits into several (the asexual model of Dieckmann and Doebeli 1999). The trait moves
+# towards 0, where the resource is richest, and branches if competition is narrower than the resource.
+# The values are illustrative.
 #
 #   ibmsim run branching                                   also draws the lineages
 #   ibmsim run branching --set parameters.competition=1.2  no branching

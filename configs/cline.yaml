@@ -4,7 +4,7 @@
 # appear only with slower motion than its text defines: see docs/papers.md.
 #
 #   ibmsim run cline
-#   ibmsim run cline --set parameters.noise=m   clusters 1.5 delta apart
+#   ibmsim run cline --set parameters.noise=m --set time.end=500   clusters 1.5 delta apart
 description: Adaptation along a gradient (Champagnat and Méléard, example 1).
 
 K: 3000                # the paper's N
@@ -34,7 +34,5 @@ species:
     death: 1 + crowding
     initial: {count: K, state: {x: 0.5, u: 0.5}}
 
-time: {end: 100, every: 1}
-output:
-  snapshots: [0, 10, 100]
-run: {seed: 1, replicates: 4}
+time: {end: 20}
+run: {seed: 1, replicates: 20}

@@ -35,7 +35,8 @@ species:
     death: d + crowding
     initial: {count: K, state: {x: 0, u: 1}}
 
-time: {end: 100, every: 1}
-output:
-  snapshots: [0, 20, 100]
+time: {end: 20}
 run: {seed: 1, replicates: 10}
+limit:
+  grid:
+    u: {range: [0.9, 1.1]}           # as far as the trait spreads by time 20; widen it for longer

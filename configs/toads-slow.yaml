@@ -38,7 +38,7 @@ species:
       count: K
       state: {x: 0, u: 0}
 
-time: {end: 50, every: 0.5}
+time: {end: 20, every: 0.2}
 output:
-  snapshots: [0, 10, 30, 50]
+  snapshots: [0, 5, 10, 20]
 run: {seed: 1, replicates: 20}
