@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from ibmsim import limits
-from ibmsim.analysis.study import study
+from ibmsim.analysis.stability.study import study
 from ibmsim.model import load
 
 # Method, scenario, overrides, and replicates for a random limit.

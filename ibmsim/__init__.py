@@ -19,7 +19,7 @@ _EXPORTS = {
     "plot": "api.plot",
     "sweep": "api.sweeps",
     "read": "results",
-    "Analysis": "analysis.study",
+    "Analysis": "analysis.stability.study",
     "Comparison": "analysis.comparison",
     "Convergence": "analysis.convergence",
     "Genealogy": "results.genealogy",
@@ -39,7 +39,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.analysis.comparison import Comparison as Comparison
     from ibmsim.analysis.convergence import Convergence as Convergence
     from ibmsim.analysis.martingales.verification import Verification as Verification
-    from ibmsim.analysis.study import Analysis as Analysis
+    from ibmsim.analysis.stability.study import Analysis as Analysis
     from ibmsim.api.analyze import analyze as analyze
     from ibmsim.api.compare import compare as compare
     from ibmsim.api.compare import convergence as convergence

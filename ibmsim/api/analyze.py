@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from ibmsim.analysis.comparison.tables import encode
-from ibmsim.analysis.equilibria import Equilibria
-from ibmsim.analysis.invasion import Invasion
-from ibmsim.analysis.study import Analysis, study
+from ibmsim.analysis.stability.equilibria import Equilibria
+from ibmsim.analysis.stability.invasion import Invasion
+from ibmsim.analysis.stability.study import Analysis, study
 from ibmsim.api.common import Out, Overrides, Source, add_figures, resolve
 from ibmsim.results import manifest
 from ibmsim.results.folder import Folder

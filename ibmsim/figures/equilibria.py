@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ibmsim.analysis.equilibria import Equilibria, Equilibrium
+from ibmsim.analysis.stability.equilibria import Equilibria, Equilibrium
 from ibmsim.figures import style
 
 _LOOKS = {True: ("stable", "full"), False: ("unstable", "none"), None: ("undecided at first order", "left")}

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ibmsim.analysis.invasion import Invasion, Section
-from ibmsim.analysis.singular import Strategy
+from ibmsim.analysis.stability.invasion import Invasion, Section
+from ibmsim.analysis.stability.singular import Strategy
 from ibmsim.figures import style
 from ibmsim.formula.evaluate import Floats
 

@@ -19,7 +19,7 @@ from ibmsim.process import Arrays
 from ibmsim.results import Result
 
 if TYPE_CHECKING:
-    from ibmsim.analysis.responses import ResponseAnalysis
+    from ibmsim.analysis.stability.responses import ResponseAnalysis
 
 _MOST_PATHS = 12
 _MOST_POINTS = 4000  # of one path

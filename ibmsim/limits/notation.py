@@ -7,9 +7,9 @@ from ibmsim.formula import show as written
 from ibmsim.formula.derivative import simplify
 from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, names, substitute
 from ibmsim.formula.written import Law
+from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.kernels import OTHER
 from ibmsim.limits.density.rules import Jump
-from ibmsim.limits.typeset import Notation
 from ibmsim.model.population import Birth, Interaction, PopulationModel, Species, Variable
 
 _WIDTH = 90  # a longer equation in text gets a line for each term

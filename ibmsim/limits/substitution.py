@@ -14,7 +14,6 @@ import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits import generators
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equation import substitution_equation as equation
 from ibmsim.limits.adaptive.equilibrium import settle
@@ -23,6 +22,7 @@ from ibmsim.limits.adaptive.mutation import Mutations, mutations_of
 from ibmsim.limits.adaptive.rules import rules_of
 from ibmsim.limits.adaptive.scope import evolution_refusal as refusal
 from ibmsim.limits.adaptive.selection import trait_scales
+from ibmsim.limits.common import generators
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 

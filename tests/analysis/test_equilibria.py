@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from ibmsim.analysis.study import study
+from ibmsim.analysis.stability.study import study
 from ibmsim.errors import InputError
-from ibmsim.limits.homogeneous import integral
+from ibmsim.limits.common.homogeneous import integral
 
 ONE = """
     species:

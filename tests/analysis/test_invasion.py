@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ibmsim.analysis.study import study
+from ibmsim.analysis.stability.study import study
 from ibmsim.errors import InputError
 from tests.limits.evolving import CHEMOSTAT, KISDI, NONLINEAR, RESOURCE, nonlinear_density
 

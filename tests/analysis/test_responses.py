@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from ibmsim.analysis.responses import analyse_responses
+from ibmsim.analysis.stability.responses import analyse_responses
 from ibmsim.errors import InputError
 from ibmsim.limits.predator_prey.responses import Responses
 from ibmsim.model import load

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ibmsim
-from ibmsim.analysis.responses import analyse_responses
+from ibmsim.analysis.stability.responses import analyse_responses
 from ibmsim.figures import predator_prey, style
 from ibmsim.model import load
 

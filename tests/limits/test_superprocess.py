@@ -4,7 +4,8 @@ from scipy.integrate import solve_ivp
 
 from ibmsim import limits, simulation
 from ibmsim.errors import RunError
-from ibmsim.limits import generators, superprocess
+from ibmsim.limits import superprocess
+from ibmsim.limits.common import generators
 from ibmsim.limits.superprocess.splitting import feller
 from tests.limits.evolving import KISDI, ensemble, finish, score
 

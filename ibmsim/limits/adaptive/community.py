@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.functions import Function, Values
 from ibmsim.formula.written import Formula, Law
 from ibmsim.limits.adaptive.rules import Rate, Rules
 from ibmsim.limits.adaptive.scope import initial_strains
-from ibmsim.limits.functions import Function, Values
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 

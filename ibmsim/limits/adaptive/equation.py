@@ -3,7 +3,7 @@
 from ibmsim.formula.derivative import simplify
 from ibmsim.formula.tree import ZERO
 from ibmsim.limits.adaptive.scope import mutating
-from ibmsim.limits.typeset import Notation
+from ibmsim.limits.common.notation import Notation
 from ibmsim.model.population import PopulationModel
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.functions import Values, function
 from ibmsim.formula.written import Law
 from ibmsim.limits.adaptive.community import error_at, invalid
 from ibmsim.limits.adaptive.scope import mutating
-from ibmsim.limits.functions import Values, function
 from ibmsim.model.population import Birth, PopulationModel, Variable
 
 _SYMMETRIC = ("fixed", "normal", "laplace", "uniform")

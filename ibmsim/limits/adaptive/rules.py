@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 from ibmsim.formula.derivative import derivative, fold, is_affine
 from ibmsim.formula.evaluate import evaluate
+from ibmsim.formula.functions import Function, function
 from ibmsim.formula.tree import ZERO, Expr
-from ibmsim.limits.functions import Function, function
 from ibmsim.model.population import PopulationModel
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ibmsim.limits import density
+from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.rules import with_numbers
 from ibmsim.limits.density.structure import drawn_laws
 from ibmsim.limits.solution import Progress, Solution
-from ibmsim.limits.typeset import Notation
 from ibmsim.model.population import PopulationModel
 
 

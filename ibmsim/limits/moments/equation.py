@@ -4,7 +4,7 @@ from ibmsim.formula import show
 from ibmsim.formula.derivative import derivative, fold
 from ibmsim.formula.tree import ZERO, Expr, Name, Number
 from ibmsim.formula.written import Formula
-from ibmsim.limits.typeset import Notation
+from ibmsim.limits.common.notation import Notation
 from ibmsim.model.population import PopulationModel, Species
 
 

@@ -13,7 +13,7 @@ from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Expr
 from ibmsim.formula.written import Law
-from ibmsim.limits import homogeneous
+from ibmsim.limits.common import homogeneous
 from ibmsim.limits.density import stencils
 from ibmsim.limits.density.axis import Axis, project
 from ibmsim.limits.moments.rules import constant

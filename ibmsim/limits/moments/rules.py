@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ibmsim.formula.derivative import derivative, fold, is_affine
 from ibmsim.formula.tree import ZERO, Expr, Number
 from ibmsim.formula.written import Formula
-from ibmsim.limits import homogeneous
+from ibmsim.limits.common import homogeneous
 from ibmsim.model.population import Census, PopulationModel, Species
 
 

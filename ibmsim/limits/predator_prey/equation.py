@@ -3,7 +3,7 @@
 from ibmsim.formula.derivative import simplify
 from ibmsim.formula.tree import ZERO, Expr, Name, substitute
 from ibmsim.formula.written import Law
-from ibmsim.limits.typeset import Notation
+from ibmsim.limits.common.notation import Notation
 from ibmsim.model.predator_prey import PredatorPreyModel
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.functions import function
 from ibmsim.formula.tree import COMPARISONS, Call, Expr, Name, names, walk
-from ibmsim.limits.functions import function
 
 _SCAN = np.concatenate(
     [np.geomspace(1e-100, 1e-8, 24), np.geomspace(2e-8, 1e8, 256), np.geomspace(2e8, 1e100, 24)]

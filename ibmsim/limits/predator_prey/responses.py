@@ -8,8 +8,8 @@ import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.functions import function
 from ibmsim.formula.spelling import quote
-from ibmsim.limits.functions import function
 from ibmsim.limits.predator_prey.panels import NODES, TO_SERIES, interpolate, roughness
 from ibmsim.limits.predator_prey.spell import Spell, Spells
 from ibmsim.model import predator_rates

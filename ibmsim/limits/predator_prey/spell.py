@@ -9,8 +9,8 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula.durations import Duration
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.functions import function
 from ibmsim.formula.spelling import quote
-from ibmsim.limits.functions import function
 from ibmsim.limits.predator_prey.landmarks import Landmarks
 from ibmsim.limits.predator_prey.panels import NODES, RUNNING, WEIGHTS, roughness
 from ibmsim.model import predator_rates

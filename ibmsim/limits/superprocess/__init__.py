@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ibmsim.limits import density
-from ibmsim.limits.typeset import Notation
+from ibmsim.limits.common.notation import Notation
 from ibmsim.model.population import PopulationModel
 
 if TYPE_CHECKING:

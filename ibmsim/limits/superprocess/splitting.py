@@ -13,7 +13,7 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits import generators
+from ibmsim.limits.common import generators
 from ibmsim.limits.density import recording
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.faults import Checked, Fault

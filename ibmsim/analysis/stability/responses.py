@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ibmsim.analysis.equilibria import Equilibrium, classify
+from ibmsim.analysis.stability.equilibria import Equilibrium, classify
 from ibmsim.errors import InputError, RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Law

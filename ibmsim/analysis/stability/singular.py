@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ibmsim.analysis.residents import Residents
+from ibmsim.analysis.stability.residents import Residents
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.selection import curvature, is_smooth, trait_scales

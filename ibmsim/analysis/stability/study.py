@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ibmsim.analysis import invasion, uniform
-from ibmsim.analysis.equilibria import Equilibria, find_equilibria
-from ibmsim.analysis.invasion import Invasion, analyze_invasion
-from ibmsim.analysis.responses import ResponseAnalysis, analyse_responses
+from ibmsim.analysis.stability import invasion, uniform
+from ibmsim.analysis.stability.equilibria import Equilibria, find_equilibria
+from ibmsim.analysis.stability.invasion import Invasion, analyze_invasion
+from ibmsim.analysis.stability.responses import ResponseAnalysis, analyse_responses
 from ibmsim.errors import InputError
 from ibmsim.limits.adaptive.scope import community_refusal
 from ibmsim.model import Model

@@ -6,7 +6,7 @@ from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.tree import Expr, Number, factors, names, product
 from ibmsim.formula.written import Law
-from ibmsim.limits import homogeneous
+from ibmsim.limits.common import homogeneous
 from ibmsim.model.population import Census, Group, Interaction, PopulationModel, Species
 
 

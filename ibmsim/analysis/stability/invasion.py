@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ibmsim.analysis.residents import Residents, Trait, initial_means
-from ibmsim.analysis.singular import Strategy, classify, roots_in_box, roots_on_line
+from ibmsim.analysis.stability.residents import Residents, Trait, initial_means
+from ibmsim.analysis.stability.singular import Strategy, classify, roots_in_box, roots_on_line
 from ibmsim.errors import InputError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
