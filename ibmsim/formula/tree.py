@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+ARITHMETIC = ("+", "-", "*", "/", "^")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # Arguments of each function. The parser folds `min` and `max` of more than two into pairs.
 FUNCTIONS = {
@@ -64,7 +65,7 @@ class Name(Expr):
 
 @dataclass(frozen=True)
 class Call(Expr):
-    """`op` is one of + - * / ^, in COMPARISONS or FUNCTIONS, or `neg`, `not`, `and` or `or`."""
+    """`op` is in ARITHMETIC, COMPARISONS or FUNCTIONS, or is `neg`, `not`, `and` or `or`."""
 
     op: str
     args: tuple[Expr, ...]
