@@ -94,16 +94,18 @@ def dispersal_stencil(name: str, args: Sequence[float], axes: Sequence[Axis]) ->
     radii, chances = _shells(name, args, min(steps) / (16, 4, 2)[count - 1], axes)
     shape = [1 if axis.uniform else int(radii.max(initial=0) / axis.step + 2.5) for axis in axes]
     moments = np.zeros((1 + 2 * count, math.prod(shape)))
-    for radius, chance in zip(radii, chances, strict=True):
-        directions = _directions(
-            count, int(min(16 + (5, 5, 3)[count - 1] * radius / min(steps), (1, 4000, 100)[count - 1]))
-        )
+    # Enough directions for several points in each cell that a shell crosses.
+    needed = 16 * (1 + (radii / min(steps) * (5, 5, 3)[count - 1] / 16).astype(np.intp))
+    turns = np.minimum(needed, (1, 4000, 100)[count - 1])
+    for turn in np.unique(turns):
+        directions, radius = _directions(count, int(turn)), radii[turns == turn]
         places = [
-            0 * d if axis.uniform else radius * d / axis.step
+            np.outer(radius, d).ravel() * (0 if axis.uniform else 1 / axis.step)
             for d, axis in zip(directions, axes, strict=True)
         ]
         cells = [np.rint(place).astype(np.intp) for place in places]
-        flat, share = np.ravel_multi_index(cells, shape), chance / directions[0].size / 2**count
+        flat, size = np.ravel_multi_index(cells, shape), directions[0].size
+        share = np.repeat(chances[turns == turn] / size / 2**count, size)
         np.add.at(moments[0], flat, share)
         for i in range(count):
             np.add.at(moments[1 + i], flat, share * (places[i] - cells[i]))
