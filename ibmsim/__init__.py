@@ -21,7 +21,7 @@ _EXPORTS = {
     "read": "results",
     "Analysis": "analysis.stability.study",
     "Comparison": "analysis.comparison",
-    "Convergence": "analysis.convergence",
+    "Convergence": "analysis.comparison.convergence",
     "Genealogy": "results.genealogy",
     "Model": "model",
     "Result": "results",
@@ -37,7 +37,7 @@ __all__ = list(_EXPORTS)
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.analysis.comparison import Comparison as Comparison
-    from ibmsim.analysis.convergence import Convergence as Convergence
+    from ibmsim.analysis.comparison.convergence import Convergence as Convergence
     from ibmsim.analysis.martingales.verification import Verification as Verification
     from ibmsim.analysis.stability.study import Analysis as Analysis
     from ibmsim.api.analyze import analyze as analyze

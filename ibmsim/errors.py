@@ -27,3 +27,8 @@ class RunError(IbmsimError):
 
 class CappedError(RunError):
     """The population outgrew `run.max_individuals`."""
+
+
+def at_time(error: RunError, time: float) -> RunError:
+    """The same error, saying when it happened."""
+    return RunError(f"{error.cause} (t = {time:.6g})", error.remedy, error.place)

@@ -1,1 +1,1 @@
-"""What can be learnt from a model and its results."""
+"""What can be learnt from a model and its results: `comparison`, `stability` and `martingales`."""

@@ -17,10 +17,10 @@ from ibmsim.analysis.comparison import (
     measure,
     tables,
 )
+from ibmsim.analysis.comparison.convergence import Convergence
 from ibmsim.analysis.comparison.matching import latest_pair, sources
 from ibmsim.analysis.comparison.verdict import initial_counts
-from ibmsim.analysis.convergence import Convergence
-from ibmsim.analysis.intervals import FEWEST
+from ibmsim.analysis.statistics.intervals import FEWEST
 from ibmsim.api import runs
 from ibmsim.api.common import Out, Overrides, Source, add_figures, resolve
 from ibmsim.errors import InputError

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from ibmsim import figures
 from ibmsim.analysis.comparison import Comparison, measure
+from ibmsim.analysis.comparison.convergence import Convergence
 from ibmsim.analysis.comparison.matching import read_sources
-from ibmsim.analysis.convergence import Convergence
 from ibmsim.api.common import Out
 from ibmsim.errors import InputError
 from ibmsim.figures import animation, style

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from ibmsim.analysis.distributions import marginal
+from ibmsim.analysis.statistics.distributions import marginal
 from ibmsim.errors import InputError
 from ibmsim.figures import profiles, selection, style
 from ibmsim.figures.captions import caption, moment, shown_replicate, spread_over

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ibmsim.analysis.comparison import Comparison
+from ibmsim.analysis.comparison.convergence import Convergence
 from ibmsim.analysis.comparison.gaps import Gap
 from ibmsim.analysis.comparison.shapes import Distance
-from ibmsim.analysis.convergence import Convergence
-from ibmsim.analysis.intervals import NORMAL_90
+from ibmsim.analysis.statistics.intervals import NORMAL_90
 from ibmsim.figures import style
 from ibmsim.figures.captions import moment, short_name, spread_over, versus
 from ibmsim.figures.curves import drawn_rows, middle_90, time_axis

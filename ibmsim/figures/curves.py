@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ibmsim.analysis.comparison.gaps import species_names
-from ibmsim.analysis.intervals import NORMAL_90, average
+from ibmsim.analysis.statistics.intervals import NORMAL_90, average
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption
 from ibmsim.formula.evaluate import Floats

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ibmsim.analysis.distributions import grid_of, marginal, masses_of
+from ibmsim.analysis.statistics.distributions import grid_of, marginal, masses_of
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption, moment, shown_replicate
 from ibmsim.figures.profiles import ceiling, extent

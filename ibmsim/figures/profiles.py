@@ -10,7 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ibmsim.analysis.distributions import Marginal, marginal, marginals_at, pooled, sampled_replicates
+from ibmsim.analysis.statistics.distributions import (
+    Marginal,
+    marginal,
+    marginals_at,
+    pooled,
+    sampled_replicates,
+)
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption, moment, replicate_label, shown_replicate, spread_over
 from ibmsim.figures.curves import drawn_rows, time_axis

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ibmsim import limits, simulation
 from ibmsim.analysis.comparison import Comparison, words
-from ibmsim.analysis.convergence import Convergence
+from ibmsim.analysis.comparison.convergence import Convergence
 from ibmsim.results.folder import SCENARIO
 
 REPORT = "report.html"

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ibmsim.analysis.comparison import Comparison
+from ibmsim.analysis.comparison.convergence import Convergence
 from ibmsim.analysis.comparison.gaps import species_names
-from ibmsim.analysis.convergence import Convergence
-from ibmsim.analysis.distributions import grid_of
+from ibmsim.analysis.statistics.distributions import grid_of
 from ibmsim.figures import comparison, curves, planes, profiles
 from ibmsim.figures.captions import shown_replicate, spread_over
 from ibmsim.figures.pairs import predicted_pairs

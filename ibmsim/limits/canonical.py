@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ibmsim.errors import RunError
+from ibmsim.errors import RunError, at_time
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equation import canonical_equation as equation
@@ -99,6 +99,8 @@ class _Trajectory:
     def __init__(self, model: PopulationModel, tolerance: float, progress: Progress) -> None:
         self.model, self.tolerance, self.progress = model, tolerance, progress
         self.mutations = mutations_of(model)
+        self.longest = model.limit.step or np.inf
+        self.most_steps = _MOST_STEPS + model.end / self.longest
         self.rows: list[Floats] = []
         self.snapshots: list[Arrays] = []
         self.warnings: list[str] = []
@@ -109,7 +111,7 @@ class _Trajectory:
         try:
             self._run(community, mass)
         except RunError as error:
-            self.failure = str(RunError(f"{error.cause} (t = {self.time:.6g})", error.remedy, error.place))
+            self.failure = str(at_time(error, self.time))
 
     def _run(self, community: Community, mass: Floats) -> None:
         flow = _Flow(community, settle(community, mass), self.mutations)
@@ -140,7 +142,7 @@ class _Trajectory:
             raise RunError("the selection gradient is undefined", "Try `--method substitution`.")
         solver = Radau(
             flow.velocity, self.time, state, self.model.end, jac=flow.jacobian,
-            rtol=self.tolerance, atol=self.tolerance * flow.scales,
+            rtol=self.tolerance, atol=self.tolerance * flow.scales, max_step=self.longest,
             first_step=min(self.model.end - self.time, 1e-3 / np.abs(velocity / flow.scales).max()),
         )  # fmt: skip
         while solver.status == "running":
@@ -173,13 +175,12 @@ class _Trajectory:
     def _inspect(self, community: Community, mass: Floats) -> None:
         """Check what the equation assumes, at a state that it has reached."""
         self.steps += 1
+        stalled = self.steps > self.most_steps
         community.check(mass)
         for species, traits in enumerate(community.traits):
             for strain in range(len(traits) if traits.size else 0):
-                if self.steps > _MOST_STEPS or is_always_rough(community, species, mass, strain):
-                    problem = (
-                        "fitness has a kink or a jump" if self.steps <= _MOST_STEPS else "the solver stalls"
-                    )
+                if stalled or is_always_rough(community, species, mass, strain):
+                    problem = "the solver stalls" if stalled else "fitness has a kink or a jump"
                     raise RunError(
                         f"{problem} at the resident, {community.describe(species, traits[strain])}",
                         "The canonical equation needs a smooth fitness; `--method substitution` does not.",

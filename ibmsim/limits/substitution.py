@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ibmsim.errors import RunError
+from ibmsim.errors import RunError, at_time
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equation import substitution_equation as equation
@@ -98,8 +98,7 @@ class Sequence:
                 except RunError as error:
                     if filled:
                         break
-                    cause = f"{error.cause} (t = {pending.time:.6g})"
-                    raise RunError(cause, error.remedy, error.place) from None
+                    raise at_time(error, pending.time) from None
         self.time = float(times[-1]) if filled == len(times) else max(self.time, self.since)
         return filled
 

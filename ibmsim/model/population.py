@@ -9,6 +9,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import Expr
 from ibmsim.formula.written import Formula, Law
@@ -30,6 +33,13 @@ class Variable:
     @property
     def length(self) -> float:
         return self.high - self.low
+
+    def wrapped(self, x: ArrayLike) -> Floats:
+        """Into the range, if it is periodic."""
+        x = np.asarray(x, dtype=np.float64)
+        if self.boundary != "periodic":
+            return x
+        return np.where((x < self.low) | (x > self.high), self.low + (x - self.low) % self.length, x)
 
 
 @dataclass(frozen=True)

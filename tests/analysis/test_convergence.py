@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ibmsim.analysis.convergence import Convergence, fit_power_law
+from ibmsim.analysis.comparison.convergence import Convergence, fit_power_law
 
 SIZES = np.array([100.0, 1000, 10_000])
 

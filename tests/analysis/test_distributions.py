@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ibmsim.analysis.distributions import Marginal, grid_of, marginal, pooled, wasserstein
+from ibmsim.analysis.statistics.distributions import Marginal, grid_of, marginal, pooled, wasserstein
 
 values = st.lists(st.floats(0, 1), min_size=1, max_size=12)
 

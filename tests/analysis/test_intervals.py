@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ibmsim.analysis.intervals import mean_of, sd_of, share_interval
+from ibmsim.analysis.statistics.intervals import mean_of, sd_of, share_interval
 
 
 def test_symmetric_data_get_students_interval():

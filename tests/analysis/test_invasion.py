@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from ibmsim.analysis.stability.residents import Residents
 from ibmsim.analysis.stability.study import study
 from ibmsim.errors import InputError
 from tests.limits.evolving import CHEMOSTAT, KISDI, NONLINEAR, RESOURCE, nonlinear_density
@@ -125,3 +126,23 @@ def test_traits_on_a_torus(model_of):
 def test_refusals(model_of, changes, reason):
     with pytest.raises(InputError, match=reason):
         study(model_of(KISDI, changes))
+
+
+def test_a_start_beyond_a_periodic_range_wraps(model_of):
+    model = model_of(KISDI, {"species.animal.traits.x.boundary": "periodic", "parameters.start": 5.2})
+    assert study(model)["resident"]["traits"] == {"animal.x": pytest.approx(1.2)}
+
+
+def test_a_trait_held_at_its_mean_is_named(model_of):
+    groups = [{"density": 1, "state": {"x": 0, "y": y}} for y in (0, 1)]
+    changes = {"species.moth.birth.mutation.offspring.y": None, "species.moth.initial": groups}
+    notes = study(model_of(NONLINEAR, changes)).notes
+    assert "moth.y does not mutate: every individual is given its initial mean, 0.5." in notes
+
+
+def test_a_mutation_keeps_its_probability_beside_a_law_for_every_child(model_of):
+    birth = "species.moth.birth"
+    changes = {f"{birth}.mutation.offspring.x": None, f"{birth}.offspring.x": "normal(x, sx)"}
+    residents = Residents(model_of(NONLINEAR, changes))
+    community, mass = residents.equilibrium(residents.start)
+    assert residents.speeds(community, mass) == pytest.approx(mass / 2 * [0.1**2, 0.5 * 0.2**2])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ibmsim.analysis.pairs import pair_correlation, pair_density
+from ibmsim.analysis.statistics.pairs import pair_correlation, pair_density
 from ibmsim.model.population import Variable
 
 EDGES = np.linspace(0, 0.5, 6)

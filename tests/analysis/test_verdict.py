@@ -113,3 +113,11 @@ def test_predicted_fluctuations_are_held_against_the_spread(gaps_of):
 
 def test_large_populations_get_fewer_replicates(model_of):
     assert [default_replicates(model_of(TRAIT, {"K": K})) for K in (1000, 1e5)] == [100, 20]
+
+
+def test_an_observable_named_like_a_spread_is_no_prediction(model_of):
+    model = model_of(TRAIT, {"species.a.observe": {"size": "x", "size_sd": "x^2"}})
+    rng = np.random.default_rng(0)
+    run = {column: rng.normal(100, 1, (20, len(TIMES))) for column in model.columns}
+    gaps = measure_gaps(model, TIMES, run, dict.fromkeys(model.columns, 100 + 0 * TIMES), 0.05)
+    assert [gap.verdict for gap in gaps if gap.column == "a.size_sd"] == ["agrees"]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ibmsim
-from ibmsim.analysis.stability.responses import analyse_responses
+from ibmsim.analysis.stability.responses import analyze_responses
 from ibmsim.figures import predator_prey, style
 from ibmsim.model import load
 
@@ -34,7 +34,7 @@ def test_an_empty_side_is_drawn(tmp_path, empty):
 
 
 def test_the_responses_show_each_equilibrium():
-    figure = predator_prey.responses(analyse_responses(load("rosenzweig-macarthur", SHORT)))
+    figure = predator_prey.responses(analyze_responses(load("rosenzweig-macarthur", SHORT)))
     x, phi = figure.axes[0].lines[0].get_data()
     assert phi == pytest.approx(x / (1 + x))
     marked = [line.get_xydata()[0] for line in figure.axes[2].lines if line.get_marker() == "o"]

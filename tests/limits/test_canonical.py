@@ -127,3 +127,16 @@ def test_evolutionary_suicide(model_of):
 def test_a_fitness_without_a_gradient_is_not_followed(model_of, kernel):
     solution = canonical.solve(model_of(KISDI, {"species.animal.interactions.crowding.kernel": kernel}))
     assert "kink or a jump" in solution.failure and len(solution.times) == 1
+
+
+@pytest.mark.parametrize("start", ["5.2", "-2.8", "lognormal(log(1.2), 0)"])
+def test_a_start_is_one_point_within_a_periodic_range(model_of, start):
+    changes = {"species.animal.traits.x.boundary": "periodic", "species.animal.initial.state.x": start}
+    solution = canonical.solve(model_of(KISDI, changes))
+    assert solution.columns["animal.x.mean"] == pytest.approx(kisdi_trait(solution.times), rel=1e-5)
+
+
+def test_limit_step_caps_the_steps(model_of):
+    shares = []
+    canonical.solve(model_of(KISDI, {"limit.step": 0.25}), shares.append)
+    assert np.diff(shares).max() <= 2 / 3 * 0.25 / 10 + 1e-12

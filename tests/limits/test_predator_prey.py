@@ -315,3 +315,14 @@ def test_the_equation_shows_the_users_rules():
     assert lines[0] == "dx/dt = (1 - 0.2*x) x - y φ(x)"
     assert "(B*exp(-C*a) - A) p[search](x, a)" in lines[3]
     assert r"\varphi(x)" in limits.equation(load("hunger", None), "density", latex=True)[0]
+
+
+def test_a_test_before_a_factor_is_bracketed():
+    model = load("holling2", {"predator.handling": {"time": 1, "birth": "age > 1"}})
+    assert "∫ (a > 1) p[handling](x, a) da" in limits.equation(model, "density")[3]
+
+
+def test_limit_step_caps_the_steps():
+    model = load("holling2", {"time.end": 2, "limit.step": 0.002})
+    path = Trajectory(Responses(model), model.times, 1e-6, lambda _: None)
+    assert path.steps >= 1000 and not path.failure

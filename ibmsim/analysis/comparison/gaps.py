@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ibmsim.analysis.intervals import FEWEST, Estimate, average, mean_of, sd_of
+from ibmsim.analysis.statistics.intervals import FEWEST, Estimate, average, mean_of, sd_of
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
 from ibmsim.model.population import PopulationModel
@@ -109,6 +109,10 @@ class _Column:
     def judged(self) -> bool:
         return self.kind in ("density", "trait")
 
+    def has_spread(self, limit: Mapping[str, Floats]) -> bool:
+        """Whether the limit predicts its standard deviation. An observable may merely be named like one."""
+        return self.kind == "density" and f"{self.name}_sd" in limit
+
 
 def species_names(model: Model) -> list[str]:
     return [column.removesuffix(".count") for column in model.columns if _is_count(column)]
@@ -132,7 +136,7 @@ def measure_gaps(
     # Bonferroni's rule, once for the judged columns and once for the rest. With a random limit each judged
     # column has two statistics, its mean and its spread.
     judged = sum(column.judged for column in columns) * (2 if random else 1)
-    others = sum(not column.judged or f"{column.name}_sd" in limit for column in columns)
+    others = sum(not column.judged or column.has_spread(limit) for column in columns)
     risks = {True: RISK / (judged * len(times)), False: RISK / (max(others, 1) * len(times))}
     gaps = []
     for column in columns:
@@ -162,7 +166,7 @@ def measure_gaps(
         spread = replace(gap, column=f"{column.name}_sd", unseen=0.0, strays=None)
         if random and column.judged:
             gaps.append(replace(spread, simulation=sd_of(samples, risk), limit=sd_of(target, risk)))
-        elif spread.column in limit and (predicted := limit[spread.column]).max() > 0:
+        elif column.has_spread(limit) and (predicted := limit[spread.column]).max() > 0:
             simulated, exact = sd_of(samples, risks[False]), Estimate.exact(predicted)
             gaps.append(
                 replace(spread, judged=False, simulation=simulated, limit=exact, scale=float(predicted.max()))

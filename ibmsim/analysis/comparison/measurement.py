@@ -15,7 +15,7 @@ from ibmsim.analysis.comparison.gaps import Gap, Verdict, measure_gaps, species_
 from ibmsim.analysis.comparison.matching import check_comparable
 from ibmsim.analysis.comparison.shapes import Distance, Pairs, measure_distances, measure_pairs, shared
 from ibmsim.analysis.comparison.verdict import decide, replicates_needed
-from ibmsim.analysis.intervals import share_interval
+from ibmsim.analysis.statistics.intervals import share_interval
 from ibmsim.errors import InputError
 from ibmsim.results import Result
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ibmsim.analysis.comparison.gaps import fewest_survivors
-from ibmsim.analysis.distributions import (
+from ibmsim.analysis.statistics.distributions import (
     Marginal,
     grid_of,
     marginals_at,
@@ -17,8 +17,8 @@ from ibmsim.analysis.distributions import (
     snapshots_at,
     wasserstein,
 )
-from ibmsim.analysis.intervals import Estimate
-from ibmsim.analysis.pairs import pair_correlation
+from ibmsim.analysis.statistics.intervals import Estimate
+from ibmsim.analysis.statistics.pairs import pair_correlation
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
 from ibmsim.results import Result

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ibmsim.analysis.comparison.gaps import RISK, Gap, Verdict
-from ibmsim.analysis.intervals import FEWEST
+from ibmsim.analysis.statistics.intervals import FEWEST
 from ibmsim.model import Model
 from ibmsim.model.population import Census, PopulationModel
 

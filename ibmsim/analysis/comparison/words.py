@@ -10,7 +10,7 @@ import numpy as np
 from ibmsim import limits
 from ibmsim.analysis.comparison.gaps import Gap, percent
 from ibmsim.analysis.comparison.shapes import Pairs, shared
-from ibmsim.analysis.intervals import FEWEST, NORMAL_90
+from ibmsim.analysis.statistics.intervals import FEWEST, NORMAL_90
 from ibmsim.errors import InputError
 from ibmsim.model import Model, override
 from ibmsim.model.population import PopulationModel

@@ -1,10 +1,11 @@
 """The equilibria of species without variables, and their stability."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
@@ -24,6 +25,10 @@ class Equilibrium:
     stable: bool | None  # None: the linearisation does not decide
     isolated: bool  # False: one point of a continuum of equilibria
     reached: bool  # from the initial state
+
+    def as_dict(self) -> dict[str, Any]:
+        """Ready for JSON: an eigenvalue is [real, imaginary]."""
+        return asdict(self) | {"eigenvalues": [[z.real, z.imag] for z in self.eigenvalues]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +66,18 @@ def find_equilibria(model: PopulationModel) -> Equilibria:
     return Equilibria(found, notes, community, initial)
 
 
-def classify(eigenvalues: NDArray[np.complex128], scale: float) -> tuple[str, bool | None]:
-    """The kind of an equilibrium, and whether it is stable. `scale` is a typical rate."""
+def spectrum(jacobian: ArrayLike) -> NDArray[np.complex128]:
+    """The eigenvalues, largest real part first. There are none if the Jacobian is undefined."""
+    if not np.isfinite(jacobian).all():
+        return np.zeros(0, dtype=complex)
+    return np.sort(np.linalg.eigvals(np.asarray(jacobian, np.float64)).astype(complex))[::-1]
+
+
+def classify(eigenvalues: NDArray[np.complex128], slowest: float = 0.0) -> tuple[str, bool | None]:
+    """The kind of an equilibrium, and whether it is stable. Rates far below `slowest` count as zero."""
+    if not len(eigenvalues):
+        return "not differentiable", None
+    scale = max(np.abs(eigenvalues).max(), slowest)
     zero = 1e-8 * scale
     growing, decaying = eigenvalues.real > zero, eigenvalues.real < -zero
     turning = np.abs(eigenvalues[eigenvalues.real.argmax()].imag) > 1e-6 * scale
@@ -132,12 +147,8 @@ def _has_valid_rates(community: Community, mass: Floats) -> bool:
 
 
 def _describe(model: PopulationModel, community: Community, mass: Floats, reached: bool) -> Equilibrium:
-    jacobian = community.jacobian(mass)
-    eigenvalues = np.zeros(0, dtype=complex)
-    kind, stable = "not differentiable", None
-    if np.isfinite(jacobian).all():
-        eigenvalues = np.sort(np.linalg.eigvals(jacobian).astype(complex))[::-1]
-        kind, stable = classify(eigenvalues, max(np.abs(eigenvalues).max(), 1e-4 * community.turnover(mass)))
+    eigenvalues = spectrum(community.jacobian(mass))
+    kind, stable = classify(eigenvalues, 1e-4 * community.turnover(mass))
     return Equilibrium(
         density={species.name: float(m) for species, m in zip(model.species, mass, strict=True)},
         eigenvalues=eigenvalues.tolist(),

@@ -186,6 +186,10 @@ class _Study:
                 )
             if len(sections) == 1:
                 self._remark_ends(trait, section)
+        self.notes += [
+            f"{label} does not mutate: every individual is given its initial mean, {value:.4g}."
+            for label, value in self.residents.held().items()
+        ]
         if any(changed_traits(b, self.model.parameters) for s in self.model.species for b in s.births):
             self.notes.append(
                 "Every child differs from its parent; the analysis takes the difference as small."

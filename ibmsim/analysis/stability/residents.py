@@ -1,13 +1,15 @@
 """A community with one strain of each species, as a function of the traits that evolve."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula import laws
+from ibmsim.formula.derivative import simplify
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.tree import ONE
+from ibmsim.formula.tree import ONE, ZERO
 from ibmsim.formula.written import Formula
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equilibrium import NEUTRAL, Unsettled, is_stable, newton, settle
@@ -31,7 +33,7 @@ class Residents:
     """A `strategy` holds a value for each of `traits`. Traits that never mutate keep their initial mean."""
 
     def __init__(self, model: PopulationModel) -> None:
-        species = [replace(s, births=tuple(_as_mutation(b, model) for b in s.births)) for s in model.species]
+        species = [replace(s, births=tuple(_as_mutations(s, model))) for s in model.species]
         self.model = model = replace(model, species=tuple(species))
         self.rules, self.mutations = rules_of(model), mutations_of(model)
         starts = [initial_means(model, s) for s in model.species]
@@ -56,6 +58,15 @@ class Residents:
         for trait, value in zip(self.traits, strategy, strict=True):
             traits[trait.species][0, trait.axis] = value
         return Community(self.rules, traits)
+
+    def held(self) -> dict[str, float]:
+        """The traits that do not evolve, by label."""
+        every = {
+            f"{species.name}.{name}": float(value)
+            for species, traits in zip(self.model.species, self.base.traits, strict=True)
+            for name, value in zip(species.variable_names, traits[0], strict=True)
+        }
+        return {label: x for label, x in every.items() if all(label != t.label for t in self.traits)}
 
     def forget(self) -> None:
         """Let the next equilibrium be the one reached from the initial masses."""
@@ -123,7 +134,8 @@ def initial_means(model: PopulationModel, species: Species) -> tuple[Floats, flo
         for name, law in group.state.items():
             arguments = laws.arguments(law, values)
             mean = laws.mean(law.name, arguments)
-            values[name] = float(mean if np.isfinite(mean) else laws.quantile(law.name, arguments, 0.5))
+            typical = mean if np.isfinite(mean) else laws.quantile(law.name, arguments, 0.5)
+            values[name] = float(species.variables[species.variable_names.index(name)].wrapped(typical))
         states.append(np.array([values[name] for name in species.variable_names]))
         sizes.append(group.size)
     low, high = (np.array([getattr(v, end) for v in species.variables]) for end in ("low", "high"))
@@ -131,10 +143,16 @@ def initial_means(model: PopulationModel, species: Species) -> tuple[Floats, flo
     return np.clip(means, low, high), sum(sizes) / model.K
 
 
-def _as_mutation(birth: Birth, model: PopulationModel) -> Birth:
-    """Children who all differ a little from their parent are all mutants."""
-    changed = {name: birth.offspring[name] for name in changed_traits(birth, model.parameters)}
-    if not changed:
-        return birth
-    rarer = birth.mutation.offspring if birth.mutation else {}
-    return replace(birth, offspring={}, mutation=Mutation(Formula(ONE, "1"), rarer | changed))
+def _as_mutations(species: Species, model: PopulationModel) -> Iterator[Birth]:
+    """Children who all differ a little from their parent are all mutants, a share of them twice over."""
+    for birth in species.births:
+        changed = {name: birth.offspring[name] for name in changed_traits(birth, model.parameters)}
+        if not changed:
+            yield birth
+            continue
+        rarer = birth.mutation or Mutation(Formula(ZERO), {})
+        chance = rarer.probability.expr
+        for share, drawn in ((1 - chance, changed), (chance, changed | rarer.offspring)):
+            if share != ZERO:
+                rate = replace(birth.rate, expr=simplify(share * birth.rate.expr))
+                yield replace(birth, rate=rate, offspring={}, mutation=Mutation(Formula(ONE, "1"), drawn))

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ibmsim.analysis.stability.equilibria import Equilibrium, classify
+from ibmsim.analysis.stability.equilibria import Equilibrium, classify, spectrum
 from ibmsim.errors import InputError, RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Law
@@ -30,27 +30,20 @@ class ResponseAnalysis:
     orbit: Floats  # [time, species], from the initial state
     notes: list[str]
 
-    def summary_rows(self) -> list[dict[str, float]]:
-        rows = range(_ROWS // 10 - 1, _ROWS, _ROWS // 10)
-        return [{name: float(self.table[name][row]) for name in COLUMNS} for row in rows]
-
     def as_dict(self) -> dict[str, Any]:
-        """Ready for JSON: a number that is not finite is None, and an eigenvalue is [real, imaginary]."""
+        """Ready for JSON: a number that is not finite is None."""
         return {
             "responses": {
                 name: [value if math.isfinite(value) else None for value in column.tolist()]
                 for name, column in self.table.items()
             },
-            "equilibria": [
-                asdict(point) | {"eigenvalues": [[z.real, z.imag] for z in point.eigenvalues]}
-                for point in self.equilibria
-            ],
+            "equilibria": [point.as_dict() for point in self.equilibria],
             "first_integral": self.first_integral,
             "notes": self.notes,
         }
 
 
-def analyse_responses(model: PredatorPreyModel) -> ResponseAnalysis:
+def analyze_responses(model: PredatorPreyModel) -> ResponseAnalysis:
     responses, typical = Responses(model), model.prey.initial or 1.0
     try:
         responses.checked(typical)
@@ -219,14 +212,10 @@ class _Equilibria:
         except RunError:
             self._notes.append(f"An equilibrium at prey = {x:.6g} is left out: a rate is negative there.")
             return
-        eigenvalues = np.zeros(0, dtype=complex)
-        kind, stable = "not differentiable", None
-        if np.isfinite(jacobian).all():
-            eigenvalues = np.sort(np.linalg.eigvals(jacobian).astype(complex))[::-1]
-            # Slopes are differences, good to about 1e-8.
-            size = np.abs(eigenvalues).max()
-            eigenvalues.real[np.abs(eigenvalues.real) < 1e-7 * size * (y > 0)] = 0
-            kind, stable = classify(eigenvalues, size)
+        eigenvalues = spectrum(jacobian)
+        # Slopes are differences, good to about 1e-8.
+        eigenvalues.real[np.abs(eigenvalues.real) < 1e-7 * np.abs(eigenvalues).max(initial=0) * (y > 0)] = 0
+        kind, stable = classify(eigenvalues)
         model = self._responses.model
         near = np.array([x or model.prey.initial, y or model.predator.initial]) * 0.01
         reached = stable is not False and bool(np.all(np.abs(self._last - [x, y]) <= near))

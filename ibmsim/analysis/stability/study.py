@@ -9,7 +9,7 @@ from typing import Any
 from ibmsim.analysis.stability import invasion, uniform
 from ibmsim.analysis.stability.equilibria import Equilibria, find_equilibria
 from ibmsim.analysis.stability.invasion import Invasion, analyze_invasion
-from ibmsim.analysis.stability.responses import ResponseAnalysis, analyse_responses
+from ibmsim.analysis.stability.responses import ResponseAnalysis, analyze_responses
 from ibmsim.errors import InputError
 from ibmsim.limits.adaptive.scope import community_refusal
 from ibmsim.model import Model
@@ -37,11 +37,7 @@ class Analysis:
         elif isinstance(found, ResponseAnalysis):
             entries = {"analysis": "responses", **found.as_dict()}
         else:
-            points = [
-                asdict(point) | {"eigenvalues": [[z.real, z.imag] for z in point.eigenvalues]}
-                for point in found.equilibria
-            ]
-            entries = {"analysis": "equilibria", "equilibria": points}
+            entries = {"analysis": "equilibria", "equilibria": [p.as_dict() for p in found.equilibria]}
         return {"name": self.model.name, **entries, "notes": self.notes}
 
     def arrays(self) -> Arrays:
@@ -59,7 +55,7 @@ class Analysis:
 
 def study(model: Model) -> Analysis:
     if not isinstance(model, PopulationModel):
-        responses = analyse_responses(model)
+        responses = analyze_responses(model)
         return Analysis(model, responses, responses.notes)
     mixed, notes = model, []
     if model.space:

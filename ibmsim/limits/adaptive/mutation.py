@@ -43,7 +43,7 @@ class Mutations:
             variable, arguments = self.variables[axis], self._evaluate(axis, values)
             drawn = laws.sample(law.name, arguments, rng, len(traits))
             if variable.boundary == "periodic":
-                drawn = variable.low + (drawn - variable.low) % variable.length
+                drawn = variable.wrapped(drawn)
             elif drawn.min() < variable.low or drawn.max() > variable.high:
                 outside = (drawn < variable.low) | (drawn > variable.high)
                 closed = variable.boundary == "closed"

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ibmsim.formula import laws
 from ibmsim.formula.derivative import fold
-from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import ZERO, Name, names
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.population import Birth, Census, PopulationModel, Species
@@ -74,6 +75,7 @@ def changed_traits(birth: Birth, parameters: Mapping[str, float]) -> list[str]:
 def initial_strains(model: PopulationModel, species: Species) -> tuple[Floats, Floats] | None:
     """The distinct states at time 0, a row each, and their masses. None if a state is drawn at random."""
     masses: dict[tuple[float, ...], float] = {}
+    variables = {variable.name: variable for variable in species.variables}
     for group in species.initial:
         if isinstance(group, Census):
             states, size = [tuple(row) for row in group.states.tolist()], 1.0
@@ -83,7 +85,7 @@ def initial_strains(model: PopulationModel, species: Species) -> tuple[Floats, F
                 value = _point(law, values)
                 if value is None:
                     return None
-                values[name] = value
+                values[name] = float(variables[name].wrapped(value))
             states, size = [tuple(values[name] for name in species.variable_names)], group.size
         for state in states if size > 0 else ():
             masses[state] = masses.get(state, 0.0) + size / model.K
@@ -92,9 +94,8 @@ def initial_strains(model: PopulationModel, species: Species) -> tuple[Floats, F
 
 
 def _point(law: Law, values: Mapping[str, float]) -> float | None:
-    first, last = (float(evaluate(law.arguments[i], values)) for i in (0, -1))
-    is_point = first == last if law.name in ("fixed", "uniform", "spaced") else last == 0
-    return first if is_point and law.name in ("fixed", "uniform", "spaced", "normal", "laplace") else None
+    arguments = laws.arguments(law, values)
+    return float(laws.mean(law.name, arguments)) if laws.variance(law.name, arguments) == 0 else None
 
 
 def _motion(species: Species) -> list[Formula]:

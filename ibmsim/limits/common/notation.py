@@ -1,15 +1,16 @@
 """Pieces of an equation, written either as text or as LaTeX."""
 
-from dataclasses import dataclass
-
 from ibmsim.formula import show
-from ibmsim.formula.tree import Call, Expr
+from ibmsim.formula.tree import COMPARISONS, ONE, Call, Expr, Number
 from ibmsim.formula.written import Law
 
+_SUMS = ("+", "-", "neg")
+_LOOSE_IN_TEXT = (*_SUMS, "/", *COMPARISONS, "and", "or", "not")
 
-@dataclass(frozen=True)
+
 class Notation:
-    latex: bool
+    def __init__(self, latex: bool) -> None:
+        self.latex = latex
 
     def either(self, text: str, latex: str) -> str:
         return latex if self.latex else text
@@ -35,7 +36,19 @@ class Notation:
     def rate(self, symbol: str) -> str:
         return self.either(f"d{symbol}/dt", rf"\frac{{d{symbol}}}{{dt}}")
 
+    def bracket(self, inside: str) -> str:
+        return self.either(f"({inside})", rf"\left({inside}\right)")
+
+    def product(self, *factors: str) -> str:
+        return self.either(" ", r"\,").join(factor for factor in factors if factor)
+
+    def factor(self, expr: Expr) -> str:
+        """Ready to stand before another factor. A 1 is left out."""
+        if expr == ONE:
+            return ""
+        loose = isinstance(expr, Call) and expr.op in (_SUMS if self.latex else _LOOSE_IN_TEXT)
+        loose |= isinstance(expr, Number) and expr.value < 0
+        return self.bracket(self.formula(expr)) if loose else self.formula(expr)
+
     def times(self, factor: Expr, rest: str) -> str:
-        is_sum = isinstance(factor, Call) and factor.op in ("+", "-", "neg")
-        shown = f"({self.formula(factor)})" if is_sum else self.formula(factor)
-        return shown + self.either(" ", r"\,") + rest
+        return self.product(self.factor(factor), rest)

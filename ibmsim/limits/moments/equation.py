@@ -2,7 +2,7 @@
 
 from ibmsim.formula import show
 from ibmsim.formula.derivative import derivative, fold
-from ibmsim.formula.tree import ZERO, Expr, Name, Number
+from ibmsim.formula.tree import ZERO, Expr, Name
 from ibmsim.formula.written import Formula
 from ibmsim.limits.common.notation import Notation
 from ibmsim.model.population import PopulationModel, Species
@@ -69,7 +69,4 @@ def _events(model: PopulationModel, species: Species, rate: Formula, write: Nota
         terms.append((slope, write.either(f"∫ {kernel} {pair}", rf"\int {kernel}\,{pair}")))
         if interaction.include_self and source is species:
             terms.append((slope / Name("K") if slope != ZERO else ZERO, f"{kernel}(0) {own}"))
-    return (
-        " + ".join(text if a == Number(1.0) else write.times(a, text) for a, text in terms if a != ZERO)
-        or "0"
-    )
+    return " + ".join(write.times(a, text) for a, text in terms if a != ZERO) or "0"

@@ -34,7 +34,7 @@ def equation(model: PredatorPreyModel, latex: bool = False) -> list[str]:
             survivals.append(f"{p} = " + write.either(f"exp(-{hazard})", rf"\exp\left(-{hazard}\right)"))
 
     def bracket(terms: list[str]) -> str:
-        return write.either("({})", r"\left({}\right)").format(" + ".join(terms))
+        return write.bracket(" + ".join(terms))
 
     growth = renamed(model.prey.birth.expr - model.prey.death.expr)
     gained = "-" if growth == ZERO else f"{write.times(growth, X)} - "

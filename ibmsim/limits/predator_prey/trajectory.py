@@ -9,12 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ibmsim.errors import RunError
+from ibmsim.errors import RunError, at_time
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.predator_prey.responses import RAREST, Responses
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.predator_prey import PredatorPreyModel
-from ibmsim.model.predator_rates import at_time
 from ibmsim.process import Arrays
 
 _TOLERANCES = (1e-9, 1e-11)  # the gap between the two solutions is the estimate of the error
@@ -171,13 +170,17 @@ class Trajectory:
         if not self.present[0]:
             self._record(end, lambda times: state[:, None] + np.outer(self._slope, times - start))
             return None
-        solver = LSODA(self._trial, start, state, end, rtol=self.tolerance / 100, atol=self.tolerance)
+        longest = self.responses.model.limit.step or math.inf
+        solver = LSODA(
+            self._trial, start, state, end, max_step=longest, rtol=self.tolerance / 100, atol=self.tolerance
+        )
         milestone = start
         while solver.status == "running":
             solver.step()
             self.steps += 1
-            stalled = self.steps % _STALLED_STEPS == 0 and solver.t - milestone < 1e-4 * solver.t
-            if solver.status == "failed" or stalled or self.steps > _MOST_STEPS:
+            slow = solver.t - milestone < min(1e-4 * solver.t, longest)
+            stalled = slow and self.steps % _STALLED_STEPS == 0
+            if solver.status == "failed" or stalled or self.steps > _MOST_STEPS + end / longest:
                 raise RunError(
                     f"the solver makes no headway at prey = {math.exp(min(solver.y[0], 700)):.6g}",
                     "A rate that jumps with `prey` can trap the solution: smooth it, or end earlier.",

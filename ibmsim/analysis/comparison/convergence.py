@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from ibmsim.analysis.comparison import Comparison
 from ibmsim.analysis.comparison.gaps import Verdict, percent
+from ibmsim.analysis.comparison.measurement import Comparison
 from ibmsim.formula.evaluate import Floats
 
 

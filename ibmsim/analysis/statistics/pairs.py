@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ibmsim.analysis.intervals import Estimate, mean_of
+from ibmsim.analysis.statistics.intervals import Estimate, mean_of
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import Variable
 

@@ -1,0 +1,1 @@
+"""Estimates from replicates and snapshots, which comparisons and figures both use."""
