@@ -4,6 +4,7 @@ Compiled functions take the block alone. Passing arrays one by one would cost re
 call, microseconds on every entry from Python, and seconds of compilation.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, get_type_hints
 
@@ -102,6 +103,8 @@ def _number(index: int, dtype: str) -> property:
 def _array(index: int, name: str, dtype: str) -> property:
     def write(block: Block, value: Any) -> None:
         block._arrays[name] = array = np.ascontiguousarray(value, dtype=dtype).reshape(-1)
-        block._memory[index] = array.ctypes.data
+        # NumPy's own way to the address takes several microseconds.
+        quick = ctypes.c_char.from_buffer(array) if array.size and array.flags.writeable else None
+        block._memory[index] = array.ctypes.data if quick is None else ctypes.addressof(quick)
 
     return property(lambda block: block._arrays[name], write)

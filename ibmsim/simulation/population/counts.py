@@ -19,7 +19,8 @@ from ibmsim.simulation.compiled.draws import RandomBlock, exponential, uniform
 from ibmsim.simulation.population.faults import bad_rate, circumstances
 from ibmsim.simulation.population.initial import initial_count
 from ibmsim.simulation.population.plan import Plan
-from ibmsim.simulation.population.replicate import Replicate, population_limit
+from ibmsim.simulation.population.size import capped, population_limit
+from ibmsim.simulation.replicate import Replicate
 
 CHUNK = 4_000_000
 
@@ -58,9 +59,9 @@ def propensity(s: Counts, n: float, rate: float, event: int) -> float:
 
 def gillespie(s: Counts) -> int:
     """Returns 1 if the population passed its limit."""
-    stop, now, upcoming, capped = s.times[s.filled], s.time, s.next, False
+    stop, now, upcoming, full = s.times[s.filled], s.time, s.next, False
     events, last = s.events, s.events + CHUNK
-    while events < last and not capped:
+    while events < last and not full:
         total = weigh(s)
         if s.fault:
             break
@@ -68,7 +69,7 @@ def gillespie(s: Counts) -> int:
             upcoming = now + exponential(s) / total
         if upcoming <= stop:
             now, upcoming = upcoming, -1.0
-            capped = change(s, uniform(s) * total) > s.limit
+            full = change(s, uniform(s) * total) > s.limit
             events += 1
             continue
         record(s, s.filled)
@@ -78,7 +79,7 @@ def gillespie(s: Counts) -> int:
             break
         stop = s.times[s.filled]
     s.time, s.next, s.events, s.proposals = now, upcoming, events, events
-    return int(capped)
+    return int(full)
 
 
 def _events(model: PopulationModel) -> list[tuple[int, Formula, int, int, bool]]:
@@ -179,11 +180,11 @@ class CountPath(Replicate[Counts]):
     def _fill(self, times: Floats, rows: Floats) -> None:
         s, plan = self.state, self.process.plan
         s.times, s.rows, s.wanted, s.filled = times, np.empty(rows.size), len(times), 0
-        capped = len(times) and self.process.entry(s.address)
+        full = len(times) and self.process.entry(s.address)
         self.filled = s.filled
         rows[: s.filled] = s.rows.reshape(rows.shape)[: s.filled]
-        if capped:
-            raise self.capped(int(s.limit))
+        if full:
+            raise capped(int(s.limit), s.time)
         if s.fault:
             i, rate = _events(plan.model)[s.fault - 1][:2]
             sums = {name: plan.sums[q] for name, q in plan.sums_of(i).items() if name in rate.names}

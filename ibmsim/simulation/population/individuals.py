@@ -15,15 +15,18 @@ from ibmsim.simulation.population.initial import initial_count, initial_states
 from ibmsim.simulation.population.layout import Layout
 from ibmsim.simulation.population.motion import SLOPES
 from ibmsim.simulation.population.plan import Plan
-from ibmsim.simulation.population.replicate import CHUNK, SLICE_SECONDS, Replicate, population_limit
 from ibmsim.simulation.population.shape import Shape
+from ibmsim.simulation.population.size import capped, population_limit
 from ibmsim.simulation.population.source import assignments, generate
 from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, REGRID, SHELLS, State
 from ibmsim.simulation.population.steps import next_coupled_step
 from ibmsim.simulation.population.storage import MOMENTS, REFILL, arrange
 from ibmsim.simulation.population.tables import fill_tables, structure
 from ibmsim.simulation.population.windows import Windows
+from ibmsim.simulation.replicate import Replicate
 
+CHUNK = 400_000  # proposals, or as much other work, between two looks at the clock
+SLICE_SECONDS = 0.05
 _NOT_SAVED = ("rows", "near", "close", "squares")  # the rows are saved without their gaps
 
 
@@ -132,7 +135,7 @@ class IndividualPath(Replicate[State]):
             if s.status == FAULT:
                 raise explain(self.plan, s)
             if s.status == CAPPED:
-                raise self.capped(s.limit)
+                raise capped(s.limit, s.time)
             if s.status == REGRID or s.proposals >= s.review:
                 self.windows.regrid(s)
             else:

@@ -83,7 +83,8 @@ class Layout:
         for v in np.flatnonzero(s.watched).tolist():
             states = parts[v // s.boxed][:, v % s.boxed]
             least, most = (float(states.min()), float(states.max())) if len(states) else (math.inf, -math.inf)
-            pad = s.padding * (most - least) if len(states) else 0.0
+            # A few individuals soon spread beyond their span.
+            pad = s.padding * (1 + 75 / (25 + len(states))) * (most - least) if len(states) else 0.0
             low[v], high[v] = max(least - pad, low[v]), min(most + pad, high[v])
         s.start_low, s.box_low = np.array([low, low])
         s.start_high, s.box_high = np.array([high, high])
@@ -95,6 +96,8 @@ class Layout:
             low, high = float(s.start_low[v]), float(s.start_high[v])
             if s.watched[v] == 2 and not s.changing[v] and 1e-9 * abs(low) + 1e-200 < high - low < math.inf:
                 spans.append((c, low, high))
+        if len(rows) < 64:
+            return []
         bins = min(1.2 * len(rows) ** (1 / 3), MOST_BINS)
         cells = max(int(bins ** (1 / max(len(spans[:3]), 1)) + 0.3), 1)
         for g, (c, low, high) in enumerate(spans[:3], 3 * species):

@@ -18,6 +18,7 @@ from ibmsim.simulation.predator_prey.epochs import renew
 from ibmsim.simulation.predator_prey.kinds import FIXED, MEMORYLESS, kind_of
 from ibmsim.simulation.predator_prey.source import needs_queue, write_formulas, write_programs
 from ibmsim.simulation.predator_prey.state import State
+from ibmsim.simulation.replicate import Replicate
 
 _BUDGET = 1_000_000  # steps in one call of `advance`
 _MOST_ROWS = 256  # likewise
@@ -121,24 +122,17 @@ def initial_count(scale: float, density: float) -> int:
     return math.floor(scale * density * (1 + 4e-16) + 0.5)
 
 
-class PredatorPath:
+class PredatorPath(Replicate[State]):
     def __init__(self, process: PredatorProcess, s: State) -> None:
-        self._process, self._state = process, s
+        super().__init__(s)
+        self._process = process
 
     @property
     def time(self) -> float:
-        return max(self._state.clock, self._state.recorded) / self._process.ratio
+        return max(self.state.clock, self.state.recorded) / self._process.ratio
 
-    @property
-    def events(self) -> int:
-        return self._state.events
-
-    @property
-    def proposals(self) -> int:
-        return self._state.proposals
-
-    def advance(self, times: Floats, rows: Floats) -> int:
-        s, process = self._state, self._process
+    def _fill(self, times: Floats, rows: Floats) -> None:
+        s, process = self.state, self._process
         wanted = min(len(times), _MOST_ROWS)
         np.multiply(times[:wanted], process.ratio, out=s.stops[:wanted])
         s.wanted, s.filled, s.budget = wanted, 0, _BUDGET
@@ -146,14 +140,13 @@ class PredatorPath:
             if s.reason:
                 self._renew()
             process.simulate(s.address)
-        filled = s.filled
-        if s.fault and not filled:
+        self.filled = s.filled
+        rows[: s.filled] = s.rows[: s.filled * state.COLUMNS].reshape(s.filled, state.COLUMNS)
+        if s.fault:
             raise self._error()
-        rows[:filled] = s.rows[: filled * state.COLUMNS].reshape(filled, state.COLUMNS)
-        return filled
 
     def _renew(self) -> None:
-        s, process = self._state, self._process
+        s, process = self.state, self._process
         if s.reason == state.FULL and 2 * s.count.max() > s.capacity:
             if s.count.sum() > process.most_predators:
                 s.fault = state.CAPPED
@@ -165,7 +158,7 @@ class PredatorPath:
             s.reason = state.RUNNING
 
     def snapshot(self) -> Arrays:
-        s = self._state
+        s = self.state
         parts = [s.entered[first:end] for first, end in zip(s.first.tolist(), s.end.tolist(), strict=True)]
         entered, searching = np.concatenate(parts), np.zeros(s.count[0] + s.count[1], dtype=bool)
         searching[: s.count[0]] = True
@@ -175,17 +168,11 @@ class PredatorPath:
             "predator.searching": searching,
         }
 
-    def records(self) -> Arrays:
-        return {}
-
-    def notes(self) -> list[str]:
-        return []
-
     def save(self) -> Arrays:
-        return self._state.save()
+        return self.state.save()
 
     def _error(self) -> RunError:
-        s, model = self._state, self._process.model
+        s, model = self.state, self._process.model
         when = s.clock / self._process.ratio
         if s.fault == state.CAPPED:
             predators = int(s.count.sum())
@@ -203,7 +190,7 @@ class PredatorPath:
 
     def _explain(self, model: PredatorPreyModel, prey: float) -> RunError:
         """Working the rates out again, with NumPy, raises the error that names the formula."""
-        s = self._state
+        s = self.state
         status, age = self._process.statuses[s.fault_status], s.fault_age
         of_prey = s.fault == state.BAD_PREY_RATE
         formulas = (model.prey.birth, model.prey.death) if of_prey else (status.birth, status.death)
