@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ibmsim.analysis.comparison.rarity import unseen_fate
 from ibmsim.analysis.statistics.intervals import FEWEST, Estimate, average, mean_of, sd_of
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
@@ -18,7 +19,6 @@ from ibmsim.model.population import PopulationModel
 Verdict = Literal["agrees", "differs", "undecided"]
 
 RISK = 0.05  # that any interval of a family of columns misses, at any time
-RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
 _ROUND_OFF = 1e-9
 
 
@@ -146,7 +146,7 @@ def measure_gaps(
         if not counted.any():
             continue
         scale = _scale(column, samples, limit, counted)
-        unseen = _unseen(samples, target, run[f"{column.species}.count"]) if column.kind == "density" else 0.0
+        unseen = unseen_fate(model, column.species, run, target) if column.kind == "density" else 0.0
         gap = Gap(
             column.name,
             column.judged,
@@ -219,19 +219,6 @@ def _scale(
     elif column.kind == "width" and scale <= 1e-6 * magnitude(limit[f"{stem}.mean"]):
         scale = magnitude(limit[f"{stem}.mean"])
     return scale if scale > _ROUND_OFF * simulated else simulated or 1.0
-
-
-def _unseen(samples: Floats, target: Floats, counts: Floats) -> Floats | float:
-    """A small population may die out, or escape doing so, too seldom for any replicate to show it."""
-    still = np.ptp(samples) == 0 and np.ptp(target) <= 1e-6 * np.abs(target).max()
-    if still or counts.min() >= RARE:
-        return 0.0
-    # Where most die out, the mean rests on a few survivors, as large as the largest seen so far.
-    survivor = np.maximum.accumulate(samples.max(axis=0)) * np.mean(counts == 0, axis=0)
-    unseen = np.max([average(samples), average(np.atleast_2d(target)), survivor], axis=0)
-    # Nothing has happened before the species is first rare, and nothing at all at the start.
-    unseen[: max(1, int(np.argmax(counts.min(axis=0) < RARE)))] = 0
-    return unseen
 
 
 def percent(share: float) -> str:

@@ -1,0 +1,59 @@
+"""A small population may die out, or escape doing so, too seldom for any replicate to show it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.analysis.statistics.intervals import average
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.interval import bounds
+from ibmsim.model import Model
+from ibmsim.model.population import PopulationModel
+
+RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
+_PROMPT = 0.01  # of the run: immigrants who make up that many within it leave nothing to chance
+
+
+def unseen_fate(model: Model, species: str, run: Mapping[str, Floats], limit: Floats) -> Floats | float:
+    """How far off a species' density might lie in one more replicate, at each time."""
+    samples, counts = run[f"{species}.density"], run[f"{species}.count"]
+    still = np.ptp(samples) == 0 and np.ptp(limit) <= 1e-6 * np.abs(limit).max()
+    if still or counts.min() >= RARE:
+        return 0.0
+    # Where most die out, the mean rests on a few survivors, as large as the largest seen so far.
+    survivor = np.maximum.accumulate(samples.max(axis=0)) * np.mean(counts == 0, axis=0)
+    unseen = np.max([average(samples), average(np.atleast_2d(limit)), survivor], axis=0)
+    exposed = (counts.min(axis=0) < RARE) | np.logical_or.accumulate(_at_risk(model, species, run))
+    exposed[0] = False
+    return np.where(exposed, unseen, 0.0)
+
+
+def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[np.bool_]:
+    """The times at which chance may decide the species' whole future."""
+    counts = run[f"{species}.count"]
+    if isinstance(model, PopulationModel):
+        stock = [model.species[i] for i in _stock(model, [s.name for s in model.species].index(species))]
+        during = {**model.parameters, "t": (0.0, model.end)}
+        slowest = sum(bounds(source.rate.expr, during)[0] for one in stock for source in one.immigration)
+        if slowest * model.K * model.volume * _PROMPT * model.end >= RARE:
+            return np.zeros(counts.shape[1], dtype=bool)
+        counts = np.sum([run[f"{one.name}.count"] for one in stock], axis=0)
+    return counts.min(axis=0) < RARE
+
+
+def _stock(model: PopulationModel, species: int) -> list[int]:
+    """The species and, unless it breeds by itself, those that bear it whatever their neighbours.
+
+    A birth that needs an interaction, as an infection does, is no such supply: it may never happen.
+    """
+    found = [species]
+    for child in found:
+        if any(birth.species == child for birth in model.species[child].births):
+            continue
+        for index, parent in enumerate(model.species):
+            felt = {interaction.name for interaction in parent.interactions}
+            supplies = any(birth.species == child and not birth.rate.names & felt for birth in parent.births)
+            if supplies and index not in found:
+                found.append(index)
+    return found
