@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.landmarks import landmarks
 from ibmsim.limits.density.axis import Axis, Ints
 from ibmsim.limits.density.kernels import OTHER, distance
-from ibmsim.limits.density.landmarks import landmarks
 from ibmsim.limits.density.structure import rate_formulas
 from ibmsim.model.population import Interaction, Species, Variable
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.landmarks import landmarks
 from ibmsim.limits.density import recording, structure
-from ibmsim.limits.density.landmarks import landmarks
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.occupancy import Occupancy
 from ibmsim.limits.density.stepping import OdeStepper, StalledError, Step, Stepper
