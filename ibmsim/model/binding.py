@@ -36,6 +36,7 @@ class Scope:
 
     names: Collection[str] = ()
     barred: Mapping[str, str] = field(default_factory=dict)
+    defining: str = "Define a new one under `parameters`."  # the remedy for an unknown name
 
 
 CONSTANT = Scope(barred={"t": "This is one number for the whole run: use only parameters and K."})
@@ -201,7 +202,7 @@ class Binder:
             valid = dict.fromkeys([*scope.names, *self.parameters])
             remedy = f"{_HINTS.get(name.lower(), '')} {suggest(name, valid, 'Names here')}".strip()
             cause = f"there is no name {quote(name)}" + ("" if name == text else f", in {quote(text)}")
-            raise self.error(keys, cause, f"{remedy} Define a new one under `parameters`.")
+            raise self.error(keys, cause, f"{remedy} {scope.defining}")
 
     def _refuse_infinity(self, expr: Expr, keys: Keys) -> None:
         if any(isinstance(node, Number) and math.isinf(node.value) for node in walk(expr)):

@@ -27,6 +27,10 @@ from ibmsim.scenario import schema
 from ibmsim.scenario.written import Keys
 
 _NEEDS_SPACE = "Add `space` at the top level, such as `space: {x: {range: [0, 1]}}`."
+_DEFINING = (
+    "Define a number under `parameters`. For the density of the population, name a sum: "
+    "`interactions: {NAME: {kernel: 1}}`."
+)
 
 
 class SpeciesResolver:
@@ -42,8 +46,9 @@ class SpeciesResolver:
         self.binder, self.space, self.variables, self.scaling = binder, space, variables, scaling
         kernel_only = ["distance", *(f"other.{v.name}" for own in variables.values() for v in own)]
         self.barred = dict.fromkeys(kernel_only, "It exists only in the `kernel` of an interaction.") | {
-            name: f"To count a species, name a sum: `interactions: {{NAME: {{kernel: 1, with: {name}}}}}`."
+            word: f"To count a species, name a sum: `interactions: {{NAME: {{kernel: 1, with: {name}}}}}`."
             for name in variables
+            for word in (name, f"{name}.density", f"{name}.count")
         }
 
     def resolve(self, name: str, written: schema.Species) -> Species:
@@ -51,11 +56,11 @@ class SpeciesResolver:
         self.names: list[str] = [variable.name for variable in self.own]
         self.keys: Keys = ("species", name)
         binder, keys, sums = self.binder, self.keys, written.interactions
-        living = Scope([*self.names, *sums, "t"], self.barred)
+        living = Scope([*self.names, *sums, "t"], self.barred, _DEFINING)
         unborn = dict.fromkeys(sums, "Only the rules of living individuals can use an interaction.")
         arriving = Scope([*self.names, "t"], ChainMap(unborn, self.barred))
         starting = Scope(self.names, ChainMap({"t": "The initial state is at t = 0."}, unborn, self.barred))
-        return Species(
+        species = Species(
             name=self.name,
             variables=self.own,
             interactions=tuple(self.interaction(name, entry, list(sums)) for name, entry in sums.items()),
@@ -72,6 +77,18 @@ class SpeciesResolver:
             ),
             observe=self.observe(written.observe, living),
         )
+        self.note_inherited_ages(species)
+        return species
+
+    def note_inherited_ages(self, species: Species) -> None:
+        """An age is copied like any trait, which is seldom meant and gives plausible numbers."""
+        own = [birth for birth in species.births if list(self.variables)[birth.species] == species.name]
+        for name in species.dynamics:
+            if name.casefold() == "age" and any(name not in birth.offspring for birth in own):
+                self.binder.notes.append(
+                    f"A newborn {species.name} has the {name} of its parent. Add `offspring: {{{name}: 0}}` "
+                    f"to the birth, or `offspring: {{{name}: {name}}}` if that is meant."
+                )
 
     def find_species(self, written: str | None, keys: Keys) -> tuple[int, str]:
         name = self.name if written is None else canonical(written)

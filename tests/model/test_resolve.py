@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from ibmsim.errors import InputError
 from ibmsim.model import fingerprint, load, override, write_scenario
 from tests.scenario.samples import HUNT, PLANTS, changed, refusal
 
@@ -230,3 +231,27 @@ def test_the_fingerprint_follows_what_decides_a_replicate(model_of, tmp_path):
     same = {"run.replicates": 9, "description": "Other words", PLANT + "death": "1+shade"}
     assert with_census("1,2,3") == with_census("1.0, 2, 3", same)
     assert with_census("1,2,3") not in (with_census("1,2,4"), with_census("1,2,3", {"run.seed": 1}))
+
+
+@pytest.mark.parametrize("death", ["1 + N/K", "plant.density", "2*plant.count"])
+def test_a_rate_that_wants_the_population_is_shown_an_interaction(model_of, death):
+    with pytest.raises(InputError, match=r"interactions: \{NAME: \{kernel: 1"):
+        model_of(PLANTS, {PLANT + "death": death})
+
+
+@pytest.mark.parametrize(
+    ("birth", "is_warned"),
+    [
+        ("{rate: 1}", True),
+        ("[{rate: 1, offspring: {age: 0}}, {rate: 2}]", True),
+        ("{rate: 1, offspring: {age: 0}}", False),
+        ("{rate: 1, offspring: {age: age}}", False),
+        ("{rate: 1, species: adult}", False),
+    ],
+)
+def test_an_age_that_newborns_inherit_is_warned_of(model_of, birth, is_warned):
+    ageing = (
+        "traits: {age: {range: [0, 9]}}, dynamics: {age: {drift: 1}}, initial: {count: 1, state: {age: 0}}"
+    )
+    text = f"{{species: {{young: {{{ageing}, birth: {birth}}}, adult: {{{ageing}}}}}, time: {{end: 1}}}}"
+    assert ["age of its parent" in note for note in model_of(text).notes] == [True] * is_warned
