@@ -50,5 +50,5 @@ def verify(
             table.writerow("" if cell != cell else cell for cell in dataclasses.astuple(check))
         manifest.replace(folder.path / TABLE, text.getvalue().encode())
         summary = {key: value for key, value in found.to_dict().items() if key not in ("checks", "folder")}
-        folder.update(**summary, effort=effort)
+        folder.update(**summary, effort=effort, warnings=list(model.notes))
     return dataclasses.replace(found, folder=folder.path)

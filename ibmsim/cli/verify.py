@@ -49,6 +49,8 @@ def verify(
             force=force,
             progress=progress,
         )
+    for warning in _warnings(found):
+        screen.warn(warning)
     if as_json:
         screen.print_json(found.to_dict())
     elif not quiet:
@@ -61,6 +63,13 @@ def verify(
             "If it still disagrees, do not trust this simulation, and report the scenario as a fault."
         )
         raise typer.Exit(1)
+
+
+def _warnings(found: Verification) -> list[str]:
+    from ibmsim.results import manifest
+
+    stored = manifest.read(found.folder) if found.folder else None
+    return list(stored["warnings"]) if stored else []
 
 
 def _show(found: Verification) -> None:

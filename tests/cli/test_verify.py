@@ -39,3 +39,8 @@ def test_a_bad_effort_is_refused_and_leaves_nothing(tmp_path, capsys, effort):
     assert command(tmp_path, "--effort", effort) == 2
     assert "--effort" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_warnings_about_the_scenario_are_shown(tmp_path, capsys):
+    assert command(tmp_path, "--quiet", "--set", "species.cell.initial.1.count=0.2") == 0
+    assert "0.2 individuals" in capsys.readouterr().err
