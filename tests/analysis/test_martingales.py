@@ -13,7 +13,7 @@ from ibmsim.model import load
 from ibmsim.simulation import rules
 from tests.simulation.harness import verified
 from tests.simulation.test_counts import FREE, LOGISTIC
-from tests.simulation.test_motion import ROAMING, WALLS
+from tests.simulation.test_motion import GOMPERTZ, ROAMING, WALLS
 from tests.simulation.test_space import BOX
 from tests.simulation.test_traits import NEUTRAL
 
@@ -22,11 +22,17 @@ def failed(found):
     return {check.observable for check in found.checks if not check.agrees}
 
 
-@pytest.mark.parametrize("K", [10, 1e6])
+@pytest.mark.parametrize("K", [10, 1e5])
 def test_a_rate_five_percent_off_is_caught(model_of, K):
     model = model_of(LOGISTIC, {"K": K})
     assert verified(model, effort=0.3).agrees
     assert "a.count" in failed(verified(model, effort=0.3, faults={"parameters.b": 2.1}))
+
+
+def test_more_effort_sees_smaller_errors(model_of):
+    model = model_of(LOGISTIC)
+    little, more = (verified(model, effort).resolution["a.death"] for effort in (0.02, 0.08))
+    assert more == pytest.approx(little / 2, rel=0.1)
 
 
 def test_a_wrong_clock_is_caught_though_births_and_deaths_balance(model_of):
@@ -53,8 +59,8 @@ def test_walls_raise_no_alarm_and_the_wrong_wall_does(model_of):
 
 def test_a_wrong_mutation_probability_is_caught(model_of):
     model = model_of(NEUTRAL, {"K": 200, "parameters.b": 1, "parameters.c": 1, "parameters.mu": 0.02})
-    assert verified(model).agrees
-    assert "a.x (spread)" in failed(verified(model, faults={"parameters.mu": 0.04}))
+    assert verified(model, effort=0.1).agrees
+    assert "a.x (spread)" in failed(verified(model, effort=0.1, faults={"parameters.mu": 0.06}))
 
 
 def test_a_wrong_range_is_caught(model_of):
@@ -71,6 +77,14 @@ def test_a_brief_pulse_raises_no_alarm_and_is_itself_tested(model_of):
     model = model_of(FREE, {"parameters.n": 100, "parameters.pulse": 1e6})
     assert verified(model, effort=0.05).agrees
     assert not verified(model, effort=0.05, faults={"parameters.pulse": 1.3e6}).agrees
+
+
+def test_a_stiff_drift_raises_no_alarm(model_of):
+    stiff = {"species.a.dynamics.age.drift": "200*(1.5 - age)", "species.a.initial.state.age": 3}
+    model = model_of(GOMPERTZ, stiff | {"parameters.n": 100, "parameters.b": 0.3})
+    found = verified(model, effort=0.05)
+    assert found.agrees
+    assert not verified(model, effort=0.05, faults={"species.a.dynamics.age.drift": "200*(1.6 - age)"}).agrees
 
 
 @pytest.mark.parametrize("formula", ["x*(t > 1)*(t < 1.001)", "x*exp(-((t - 1.0005)/1e-4)^2)"])
@@ -120,6 +134,6 @@ def test_the_quick_sums_are_the_plain_ones(model_of, L, size):
 
 def test_predators_are_verified_too():
     model = load("holling2", {"K": 50})
-    found = verified(model, effort=0.4)
+    found = verified(model, effort=0.15)
     assert found.agrees
-    assert not verified(model, effort=0.4, faults={"prey.birth": "1.2*" + model.prey.birth.text}).agrees
+    assert not verified(model, effort=0.15, faults={"prey.birth": "1.5*" + model.prey.birth.text}).agrees

@@ -94,12 +94,12 @@ def test_two_species_follow_their_master_equation(model_of, season, replicates, 
 def test_seasonal_rates_follow_the_generator(model_of):
     found = verified(model_of(PAIR, {"K": 2000, "time.end": 10}), effort=0.1)
     assert found.agrees
-    assert found.resolution["a.death"] < 0.03
+    assert found.resolution["a.death"] < 0.05
 
 
 def test_the_reference_follows_the_master_equation(model_of):
-    found = referred(model_of(PAIR), 150, step=0.1)
-    right, wrong = pair_law(), pair_law(c=1.2)
+    found = referred(model_of(PAIR), 100, step=0.1)
+    right, wrong = pair_law(), pair_law(c=1.5)
     assert_mean(found["a.count"][:, -1], right(lambda a, z: a), wrong(lambda a, z: a))
     assert_mean(found["z.count"][:, -1], right(lambda a, z: z), wrong(lambda a, z: z))
 

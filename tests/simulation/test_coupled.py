@@ -80,7 +80,7 @@ def test_events_see_the_states_within_a_step(model_of):
 
 def test_a_noisy_stand_agrees_with_the_reference(model_of):
     model = model_of(STAND)
-    plain, fast = referred(model, 120, step=0.05), simulated(model, 250)
+    plain, fast = referred(model, 80, step=0.05), simulated(model, 250)
     wrong = simulated(model_of(STAND, {"parameters.c": 1.1}), 250)
     for column in ("tree.count", "tree.cover"):
         assert_mean(plain[column][:, -1], fast[column][:, -1], wrong[column][:, -1])

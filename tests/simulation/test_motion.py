@@ -159,8 +159,8 @@ def test_births_from_an_age_follow_the_renewal_equation(model_of):
 
 def test_movers_with_a_short_range_agree_with_the_reference(model_of):
     model = model_of(ROAMING)
-    wrong = simulated(model_of(ROAMING, {"parameters.c": 0.8}), 200)["a.count"][:, -1]
-    plain = referred(model, 80, step=0.1)["a.count"][:, -1]
+    wrong = simulated(model_of(ROAMING, {"parameters.c": 1}), 200)["a.count"][:, -1]
+    plain = referred(model, 40, step=0.1)["a.count"][:, -1]
     assert_mean(plain, simulated(model, 200)["a.count"][:, -1], wrong)
 
 

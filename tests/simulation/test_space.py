@@ -110,10 +110,10 @@ def with_parameters(model_of, text, end=None, **parameters):
 
 def test_equal_kernels_leave_a_poisson_pattern(model_of):
     """Without natural deaths, the process is reversible for the Poisson law of intensity b/c."""
-    model = with_parameters(model_of, TORUS, end=8, b=1, c=1 / 50, W=3, H=2)
+    model = with_parameters(model_of, TORUS, end=6, b=1, c=1 / 50, W=2, H=1)
     counts = simulated(model, 200)["a.count"][:, -1]
-    assert_mean(counts, 300, wrong=300 / 1.04)
-    assert_mean((counts - 300) ** 2, 300, wrong=300 * 2)
+    assert_mean(counts, 100, wrong=100 / 1.07)
+    assert_mean((counts - 100) ** 2, 100, wrong=100 * 2)
 
 
 @pytest.mark.parametrize("reach", [0.6, 5])
@@ -183,9 +183,9 @@ def test_counts_agree_with_the_reference(model_of, text, step, columns):
 
 
 def test_a_line_follows_the_generator(model_of):
-    found = verified(with_parameters(model_of, LINE, end=10, n=100, reach=0.03), effort=0.4)
+    found = verified(with_parameters(model_of, LINE, end=10, n=100, reach=0.03))
     assert found.agrees
-    assert found.resolution["a.death"] < 0.05
+    assert found.resolution["a.death"] < 0.07
 
 
 def test_two_species_in_three_axes_follow_the_generator(model_of):

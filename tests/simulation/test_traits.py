@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ibmsim.errors import RunError
-from tests.simulation.harness import advance, assert_mean, referred, simulated, start, verified
+from tests.simulation.harness import LIMIT, advance, assert_mean, referred, score, simulated, start, verified
 
 # Births and deaths are nonlinear in two interactions, and one kernel is not symmetric.
 ASYMMETRIC = """
@@ -122,4 +122,4 @@ def test_a_mutant_invades_with_chance_fitness_over_birth_rate(model_of):
         return simulated(model_of(NEUTRAL, changes | {"K": K}), 600)["a.square"][:, -1] > 0
 
     assert_mean(invaded(100), 1 / 3, wrong=1 / 2)
-    assert invaded(2).mean() < 0.2
+    assert score(invaded(1), 1 / 3) > LIMIT

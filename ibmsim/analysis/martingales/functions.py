@@ -41,6 +41,7 @@ class Functions:
         self.walled = [
             i for i in self.moving if i not in self.absorbing and species.variables[i].length < np.inf
         ]
+        self.ends = {i: self._ends_within_reach(species.variables[i]) for i in self.moving}
         self.notes: list[str] = []
         self.observed: dict[str, Expr] = {}
         for name, formula in species.observe.items():
@@ -60,7 +61,7 @@ class Functions:
     def __call__(self, states: Floats, frame: Frame, time: Floats) -> Floats:
         """[function, individual]. States may lie a little outside their range."""
         variables = self.species.variables
-        tapers = {i: _taper(variables[i], states[:, i], frame.scale[:, i]) for i in self.moving}
+        tapers = {i: _taper(*self.ends[i], states[:, i], frame.scale[:, i]) for i in self.moving}
         flat = {i: taper**2 for i, taper in tapers.items() if i not in self.absorbing}
         found = [np.ones(len(states))]
         for i in range(len(variables)):
@@ -83,6 +84,15 @@ class Functions:
             stacked *= tapers[i]
         return stacked
 
+    def _ends_within_reach(self, variable: Variable) -> tuple[float, float]:
+        """A steady drift never leads back to the end that it leaves, as age never returns to 0."""
+        dynamics = self.species.dynamics[variable.name]
+        drift, noise = dynamics.drift, dynamics.noise
+        if noise or not drift or variable.boundary == "periodic" or not drift.names <= self.parameters.keys():
+            return variable.low, variable.high
+        rises = evaluate(drift.expr, self.parameters) > 0
+        return (-np.inf, variable.high) if rises else (variable.low, np.inf)
+
     def _obstacle(self, expr: Expr) -> str:
         if names(expr) & {interaction.name for interaction in self.species.interactions}:
             return "it uses an interaction"
@@ -97,5 +107,5 @@ class Functions:
         return ""
 
 
-def _taper(variable: Variable, x: Floats, scale: Floats) -> Floats:
-    return np.tanh((x - variable.low) / scale) * np.tanh((variable.high - x) / scale)
+def _taper(low: float, high: float, x: Floats, scale: Floats) -> Floats:
+    return np.tanh((x - low) / scale) * np.tanh((high - x) / scale)

@@ -53,6 +53,10 @@ class Generator(Protocol):
         """How many events a window from this state should hold, and about how many microseconds it costs."""
         ...
 
+    def relaxation(self, state: State, rng: np.random.Generator) -> float:
+        """The fastest rate at which motion forgets where a typical individual was."""
+        ...
+
     def measure(self, windows: Sequence[Window], rng: np.random.Generator) -> Measures: ...
 
     def wrong_columns(self, state: State) -> list[str]:

@@ -13,6 +13,7 @@ import numpy as np
 from ibmsim.analysis.martingales.functions import Frame, Functions
 from ibmsim.analysis.martingales.generator import Measures, Rule, State, Window, events_per_window
 from ibmsim.analysis.martingales.neighbours import Neighbours
+from ibmsim.formula.derivative import derivative
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula
 from ibmsim.model.population import Birth, PopulationModel, Species
@@ -74,6 +75,17 @@ class PopulationGenerator:
                 if focal < count:
                     wanted = min(wanted, focal * sum(state.row[i] for i in self._counts) / count)
         return wanted, cost + 0.05 * wanted
+
+    def relaxation(self, state: State, rng: np.random.Generator) -> float:
+        fastest = 0.0
+        for index, species in enumerate(self.model.species):
+            drifts = {n: d.drift.expr for n, d in species.dynamics.items() if d.drift and n in d.drift.names}
+            if drifts and state.row[self._counts[index]]:
+                values = self._sample(index, [state], rng).values
+                for name, drift in drifts.items():
+                    typical = float(np.median(np.abs(evaluate(derivative(drift, name), values))))
+                    fastest = max(fastest, typical if np.isfinite(typical) else 0.0)
+        return fastest
 
     def measure(self, windows: Sequence[Window], rng: np.random.Generator) -> Measures:
         starts, probes, ends = zip(*windows, strict=True)

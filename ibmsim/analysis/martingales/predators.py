@@ -25,6 +25,9 @@ class Predators:
         predators = row["predator.count"]
         return events_per_window(predators or row["prey.count"]), 600 + 0.5 * predators
 
+    def relaxation(self, state: State, rng: np.random.Generator) -> float:
+        return 0.0
+
     def measure(self, windows: Sequence[Window], rng: np.random.Generator) -> Measures:
         values = np.array([[self._generator.values(self._prey(s), s.snapshot) for s in w] for w in windows])
         early, probed = (

@@ -17,14 +17,16 @@ from ibmsim.formula.tree import Call, Expr, names
 from ibmsim.model import Model
 from ibmsim.process import Path, Process
 
-_FEWEST_WINDOWS = 400  # however large the population
+_BUDGET = 5e6  # microseconds of evaluation at effort 1, by a fixed estimate so that a seed repeats
+_FEWEST_WINDOWS = 400  # however large the population, and more for an effort above 1
 _LONGEST = 1 / 20  # of the run
 _NEGLIGIBLE = 1e-7  # of the run
+_REVIEW = 20  # windows between two looks at the speed of relaxation
 _MOST_BREAKS = 1000
 
 
 class Sampler:
-    """Spends about `budget` microseconds of evaluation on as many replicates as that covers.
+    """Spends a budget of evaluation, in proportion to `effort`, on as many replicates as that covers.
 
     If one replicate is too much, its windows are spread over the whole run, with gaps between them.
     """
@@ -35,10 +37,10 @@ class Sampler:
         process: Process,
         generator: Generator,
         seed: np.random.SeedSequence,
-        budget: float,
+        effort: float,
     ) -> None:
         self.model, self.process, self.generator, self.seed = model, process, generator, seed
-        self.budget, self.spent, self.replicates = budget, 0.0, 0
+        self.budget, self.spent, self.replicates = effort * _BUDGET, 0.0, 0
         self.rng = np.random.default_rng(seed.spawn(1)[0])
         self.breaks = time_breaks(generator.timed, model.parameters, model.end)
         self.waiting: Callable[[], None] = lambda: None  # called while the simulation works
@@ -53,18 +55,23 @@ class Sampler:
     def _follow(self, path: Path, length: float) -> Iterator[tuple[Window, float]]:
         end, start = self.model.end, self._look(path, 0.0)
         events = duration = 0.0  # over the last few windows
+        looks, relaxation = 0, 0.0
         while start.time < end:
+            if looks % _REVIEW == 0:
+                # A probe would nearly always miss a transient much shorter than its window.
+                relaxation = self.generator.relaxation(start, self.rng)
+            looks += 1
             wanted, cost = self.generator.pace(start)
             if duration:
                 length = min(4 * length, wanted * duration / max(events, 0.1))
-            length = max(min(length, _LONGEST * end), 1e-12 * end)
+            length = max(min(length, 1 / (relaxation + 1 / (_LONGEST * end))), 1e-12 * end)
             finish = min(start.time + length, self.breaks[bisect.bisect_right(self.breaks, start.time)])
             probe = self._look(path, min(finish, self.rng.uniform(start.time, finish)))
             window = Window(start, probe, self._look(path, finish))
             yield window, cost
             events = 0.7 * events + window.end.events - start.events
             duration = 0.7 * duration + finish - start.time
-            cost = min(cost, self.budget / _FEWEST_WINDOWS)
+            cost = min(cost, min(self.budget, _BUDGET) / _FEWEST_WINDOWS)
             due = start.time + (end - start.time) * cost / max(self.budget - self.spent, cost)
             self.spent += cost
             if due >= end or (self.replicates > 1 and self.spent > 0.9 * self.budget):

@@ -15,8 +15,7 @@ from ibmsim.model import Model
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Process
 
-_BUDGET = 5e6  # microseconds of evaluation at effort 1, by a fixed estimate so that a seed repeats
-_BATCH = 1e5
+_BATCH = 1e5  # microseconds of evaluation at a time
 _LARGEST_TERMS = 1e6  # windows × rules × observables
 
 
@@ -54,7 +53,7 @@ def examine(
 ) -> Verification:
     """Test the paths of `process` against the generator of `model`."""
     generator = _generator(model)
-    sampler = Sampler(model, process, generator, np.random.SeedSequence(seed), effort * _BUDGET)
+    sampler = Sampler(model, process, generator, np.random.SeedSequence(seed), effort)
     if progress:
         sampler.waiting = lambda: progress("Verifying", min(1.0, sampler.spent / sampler.budget))
     scores, rng = Scores(generator, model.end), np.random.default_rng([seed, 1])
