@@ -8,7 +8,6 @@ import inspect
 import logging
 import os
 import re
-import shlex
 import signal
 import sys
 import threading
@@ -101,12 +100,7 @@ def resuming_command(arguments: Sequence[str], folder: Path) -> str:
     words = [word for word in arguments if word not in ("--force", "--resume")]
     if not any(word.partition("=")[0] == "--out" for word in words):
         words += ["--out", str(folder)]
-    words = ["ibmsim", *words, "--resume"]
-    if os.name == "nt":
-        return " ".join(
-            w if re.fullmatch(r"[\w./\\:=+-]+", w) else '"' + w.replace('"', '""') + '"' for w in words
-        )
-    return shlex.join(words)
+    return screen.quoted(["ibmsim", *words, "--resume"])
 
 
 def _report(error: BaseException, arguments: list[str]) -> int:

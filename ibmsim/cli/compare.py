@@ -94,7 +94,7 @@ def compare(
         else:
             changes |= {"K": listed[0]} if listed else {}
             outcome = last = ibmsim.compare(first, second, overrides=changes, progress=progress, **common)
-    for warning in (*last.run.model.notes, *outcome.warnings):
+    for warning in dict.fromkeys([*last.run.model.notes, *outcome.warnings]):
         screen.warn(warning)
     if as_json:
         screen.print_json(outcome.summary() | {"folder": outcome.folder})
@@ -157,6 +157,9 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
         _paragraphs(last.notes)
     screen.say(f"\nVerdict: {last.verdict}", f"bold {_COLOURS[last.verdict]}")
     _paragraphs([last.statement, *(each for each in last.advice if outcome is last or "--K" not in each)])
+    if stored and any(re.search(r"--(replicates|method|set|K) ", each) for each in last.advice):
+        screen.say("To try that, compare the scenario itself:")
+        screen.say(f"  ibmsim compare {screen.quoted([str(run.folder / 'scenario.yaml')])}", wrap=False)
     if outcome.folder:
         screen.say(f"\nReport: {outcome.folder / 'report.html'}", wrap=False)
 

@@ -9,6 +9,7 @@ import json
 import math
 import os
 import re
+import shlex
 import sys
 import time
 import unicodedata
@@ -198,3 +199,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def quoted(words: Sequence[str]) -> str:
+    """As this system's shell would take them."""
+    if os.name == "nt":
+        return " ".join(
+            w if re.fullmatch(r"[\w./\\:=+-]+", w) else '"' + w.replace('"', '""') + '"' for w in words
+        )
+    return shlex.join(words)

@@ -225,3 +225,19 @@ def test_the_report_stands_alone_and_a_moved_folder_is_redrawn(tmp_path):
     assert (moved / "report.html").read_text(encoding="utf-8") == page
     ibmsim.compare("logistic.yaml", out=moved, force=True, replicates=5, workers=1)
     assert [path.name for path in moved.glob("comparison.*") if path.suffix != ".csv"] == ["comparison.svg"]
+
+
+def test_advice_on_stored_results_can_be_followed(command):
+    ibmsim.run("logistic.yaml", replicates=2, workers=1)
+    ibmsim.limit("logistic.yaml")
+    printed = command("compare --no-plots")[1]
+    advised = re.search(r"ibmsim (compare \S+)", printed)[1], re.search(r"--replicates \d+", printed)[0]
+    code, printed, _ = command(f"{' '.join(advised)} --workers 1 --no-plots")
+    assert (code, "Verdict: agrees" in printed) == (0, True)
+
+
+def test_a_warning_about_the_scenario_is_given_once(command):
+    error = command("compare logistic.yaml --set species.cell.initial.1.count=0.2 --replicates 2 --no-plots")[
+        2
+    ]
+    assert error.count("0.2 individuals") == 1
