@@ -24,7 +24,7 @@ species:
       rate: fertility*(age > maturity)             # a comparison is worth 0 or 1
       offspring: {age: 0}
     death: frailty*exp(ageing*age) + c*crowding    # it has no upper bound, and needs none
-    initial: {density: 0.5, state: {age: "uniform(0, 0.5)"}}
+    initial: {density: 0.5, state: {age: "gamma(4, 0.1)"}}
     observe:
       adults: age > maturity                       # one more column: the density of adults
 
@@ -32,6 +32,3 @@ time: {end: 10, every: 0.1}
 output:
   snapshots: {every: 0.5}
 run: {seed: 1, replicates: 20}
-limit:
-  grid:
-    age: {range: [0, 8]}             # the equation needs a last age; hardly anybody reaches this one
