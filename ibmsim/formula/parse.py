@@ -22,6 +22,7 @@ _OTHER_TONGUES = {
     "ln": "log(x)", "pow": "a^b", "if": "where(condition, a, b)", "ifelse": "where(condition, a, b)",
     "pmax": "max(a, b)", "pmin": "min(a, b)", "ceil": "-floor(-x)", "round": "floor(x + 0.5)",
     "tan": "sin(x)/cos(x)", "log2": "log(x)/log(2)", "sign": "(x > 0) - (x < 0)",
+    "mod": "a - b*floor(a/b)", "fmod": "a - b*floor(a/b)",
     "rnorm": "normal(mean, sd)", "gaussian": "normal(mean, sd)", "runif": "uniform(low, high)",
 }  # fmt: skip
 _DECIMAL_POINT = "Decimals take a point, and thousands no separator: 0.5, 10000."
@@ -178,7 +179,7 @@ class _Parser:
             return InputError(f"the comma in {text} parts no arguments of a function", _DECIMAL_POINT)
         if token.text == "=":
             return InputError(f"a single `=` cannot stand in {text}", "Compare with ==, <= or >=.")
-        if token.text == "if":
+        if "if" in (token.text, last.text):
             return InputError(f"there is no `if` in formulas: {text}", "Write where(condition, a, b).")
         remedy = f"For a product, write {last.text[:30]}*{token.text[:30]}."
         if token.kind == last.kind == "number":

@@ -3,6 +3,7 @@
 from ibmsim.formula.tree import names
 from ibmsim.limits import density
 from ibmsim.limits.density.kernels import OTHER, split
+from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.density.rules import limit_rules
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.population import PopulationModel
@@ -11,7 +12,7 @@ from ibmsim.model.population import PopulationModel
 def refusal(model: PopulationModel) -> str | None:
     positions = {OTHER + axis.name for axis in model.space}
     ranged = False
-    for species in density.with_numbers(model).species:
+    for species in with_numbers(model).species:
         for interaction in species.interactions:
             for term in split(interaction, model.space):
                 ranged |= term.radial is not None
@@ -21,7 +22,7 @@ def refusal(model: PopulationModel) -> str | None:
 
 
 def equation(model: PopulationModel, latex: bool = False) -> list[str]:
-    from ibmsim.limits.notation import density_equation
+    from ibmsim.limits.density.writer import density_equation
 
     return density_equation(limit_rules(model), latex, local=True)
 

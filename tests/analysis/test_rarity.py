@@ -21,6 +21,7 @@ BREEDS = {"species.child.birth": {"rate": 1}}
     [
         ({}, 1000, False),
         ({}, 10, True),
+        ({"species.parent.birth": None, "species.child.immigration": {"rate": "t > 1"}}, 10, False),
         (BREEDS, 1000, True),
         ({"species.parent.birth.rate": "met"}, 1000, True),
         (BREEDS | {"species.child.immigration": {"rate": 2}}, 1000, False),

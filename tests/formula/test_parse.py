@@ -78,6 +78,8 @@ def test_value(text, value):
         ("x = 1", "=="),
         ("x > 1 && y", "`and`"),
         ("1 if x else 0", "where("),
+        ("if t > 1 then 2 else 1", "where("),
+        ("mod(t, 1)", "floor("),
         ("5%", "0.05"),
         ("x²^3", "Bracket"),
         ("", "empty"),

@@ -209,12 +209,12 @@ output: {{snapshots: {{every: 0.1}}}}
     assert min(snapshot["a.density"].min() for snapshot in snapshots) >= 0
 
 
-def test_the_generator_is_the_motion(model_of):
+def test_the_steps_follow_the_exponential_of_the_motion(model_of):
     model = model_of(RING, {"species.a.dynamics.x": {"drift": "sin(x)", "noise": "1 + x/9"}})
     system = System(first_layout(model))
-    generator = system.evaluate(0, system.initial).motions[0]["x"].generator(system.populations[0].shape)
+    generator = system.rhs(0, np.eye(len(system.initial))).T
     *_, step = Stepper(system, 1e-7).steps(0, 1, system.initial)
-    assert step.stage.state == pytest.approx(linalg.expm(generator.toarray()) @ system.initial, abs=1e-7)
+    assert step.stage.state == pytest.approx(linalg.expm(generator) @ system.initial, abs=1e-7)
 
 
 @settings(max_examples=40)

@@ -9,7 +9,7 @@ from ibmsim.analysis.statistics.intervals import average
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import bounds
 from ibmsim.model import Model
-from ibmsim.model.population import PopulationModel
+from ibmsim.model.population import PopulationModel, Species
 
 RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
 _PROMPT = 0.01  # of the run: immigrants who make up that many within it leave nothing to chance
@@ -33,13 +33,20 @@ def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[n
     """The times at which chance may decide the species' whole future."""
     counts = run[f"{species}.count"]
     if isinstance(model, PopulationModel):
-        stock = [model.species[i] for i in _stock(model, [s.name for s in model.species].index(species))]
-        during = {**model.parameters, "t": (0.0, model.end)}
-        slowest = sum(bounds(source.rate.expr, during)[0] for one in stock for source in one.immigration)
-        if slowest * model.K * model.volume * _PROMPT * model.end >= RARE:
+        index = [one.name for one in model.species].index(species)
+        stock = [model.species[i] for i in _stock(model, index)]
+        born = any(birth.species == index for parent in model.species for birth in parent.births)
+        if not born or _fewest_arrivals(model, stock) * _PROMPT >= RARE:
             return np.zeros(counts.shape[1], dtype=bool)
         counts = np.sum([run[f"{one.name}.count"] for one in stock], axis=0)
     return counts.min(axis=0) < RARE
+
+
+def _fewest_arrivals(model: PopulationModel, stock: list[Species]) -> float:
+    """Over the run, if immigration kept to its lowest rate."""
+    during: dict[str, float | tuple[float, float]] = {**model.parameters, "t": (0.0, model.end)}
+    rates = [bounds(source.rate.expr, during)[0] for one in stock for source in one.immigration]
+    return sum(rates) * model.K * model.volume * model.end
 
 
 def _stock(model: PopulationModel, species: int) -> list[int]:

@@ -11,9 +11,9 @@ from ibmsim.analysis.stability.equilibria import Equilibrium, classify, spectrum
 from ibmsim.errors import InputError, RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Law
-from ibmsim.limits.predator_prey.landmarks import Landmarks
 from ibmsim.limits.predator_prey.responses import RAREST, Responses
 from ibmsim.limits.predator_prey.trajectory import Trajectory
+from ibmsim.limits.predator_prey.zeros import Zeros
 from ibmsim.model.predator_prey import PredatorPreyModel
 
 COLUMNS = ("prey", "phi", "psi", "searching", "search_time", "handling_time")
@@ -73,7 +73,7 @@ def _scan(model: PredatorPreyModel, typical: float) -> Floats:
     for status in model.predator.statuses.values():
         rule = status.ending
         exprs += rule.arguments if isinstance(rule, Law) else [rule.expr]
-    marks = Landmarks(exprs, "prey", model.parameters).find(age=math.nan)
+    marks = Zeros(exprs, "prey", model.parameters).find(age=math.nan)
     grid = typical * 10 ** np.append(np.linspace(-_DECADES, _DECADES, 161), np.linspace(-2, 2, 201) + 0.007)
     near = np.outer(marks[(marks > grid.min()) & (marks < grid.max())], [1 - 1e-7, 1 + 1e-7])
     return np.unique(np.append(grid, near))

@@ -9,6 +9,7 @@ from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import ZERO, Name, names
 from ibmsim.formula.written import Formula, Law
+from ibmsim.limits.common.formulas import drawn_laws, rate_formulas
 from ibmsim.model.population import Birth, Census, PopulationModel, Species
 
 MOST_STRAINS = 64  # at the start
@@ -103,10 +104,5 @@ def _motion(species: Species) -> list[Formula]:
 
 
 def _uses_time(species: Species, parameters: Mapping[str, float]) -> bool:
-    exprs = [f.expr for f in (species.death, *(i.rate for i in species.immigration)) if f]
-    for birth in species.births:
-        exprs.append(birth.rate.expr)
-        if birth.mutation:
-            exprs.append(birth.mutation.probability.expr)
-            exprs += [a for law in birth.mutation.offspring.values() for a in law.arguments]
+    exprs = [*rate_formulas(species), *(a for law in drawn_laws(species) for a in law.arguments)]
     return any("t" in names(fold(expr, parameters)) for expr in exprs)

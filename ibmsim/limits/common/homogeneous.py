@@ -1,15 +1,17 @@
 """Models whose rules are the same at every point of a torus, and integrals of their kernels over it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from ibmsim.formula import laws
-from ibmsim.formula.derivative import derivative, fold
+from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, names, walk
+from ibmsim.formula.tree import Expr, names
 from ibmsim.formula.written import Law
+from ibmsim.limits.common.formulas import rate_formulas, shifts_with
 from ibmsim.model.population import PopulationModel, Species, Variable
 
 
@@ -88,30 +90,16 @@ def _child_laws(species: Species, variable: str) -> list[Law]:
 
 def _local_formulas(species: Species, axes: set[str]) -> list[Expr]:
     """Every formula of the rules, but for the laws that place a child or an immigrant."""
-    formulas = [
-        species.death,
-        *(i.kernel for i in species.interactions),
-        *(i.rate for i in species.immigration),
-    ]
-    formulas += [f for dynamics in species.dynamics.values() for f in (dynamics.drift, dynamics.noise)]
-    formulas += [f for b in species.births for f in (b.rate, b.mutation.probability if b.mutation else None)]
     drawn = [b.dispersal for b in species.births if b.dispersal]
     drawn += [
         law for name in species.variable_names if name not in axes for law in _child_laws(species, name)
     ]
     drawn += [law for i in species.immigration for name, law in i.state.items() if name not in axes]
-    return [f.expr for f in formulas if f] + [argument for law in drawn for argument in law.arguments]
+    kernels = [interaction.kernel.expr for interaction in species.interactions]
+    return [*rate_formulas(species), *kernels, *(argument for law in drawn for argument in law.arguments)]
 
 
 def _is_step(law: Law, axis: Variable, axes: set[str], parameters: Mapping[str, float]) -> bool:
     """Whether the law is the parent's coordinate plus something that does not depend on position."""
-    if law.name not in ("fixed", "normal", "laplace", "uniform"):
-        return False
-    for index, argument in enumerate(fold(a, parameters) for a in law.arguments):
-        shifts = index == 0 or law.name == "uniform"
-        if names(argument) & axes != ({axis.name} if shifts else set()):
-            return False
-        sums = all(n.op in "+-" for n in walk(argument) if isinstance(n, Call) and Name(axis.name) in walk(n))
-        if not sums or derivative(argument, axis.name) != (ONE if shifts else ZERO):
-            return False
-    return True
+    law = replace(law, arguments=tuple(fold(argument, parameters) for argument in law.arguments))
+    return law.names & axes == {axis.name} and shifts_with(law, axis.name)

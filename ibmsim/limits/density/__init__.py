@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from ibmsim.limits.density.rules import limit_rules, obstacle, with_numbers
+from ibmsim.limits.density.numbers import with_numbers
+from ibmsim.limits.density.rules import limit_rules, obstacle
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.population import PopulationModel
 
@@ -21,7 +22,7 @@ def refusal(model: PopulationModel) -> str | None:
 
 
 def equation(model: PopulationModel, latex: bool = False) -> list[str]:
-    from ibmsim.limits.notation import density_equation
+    from ibmsim.limits.density.writer import density_equation
 
     return density_equation(limit_rules(model), latex)
 

@@ -73,8 +73,7 @@ class Axis:
         return self.variable.boundary == "absorbing" and self.edges[side] == ends[side]
 
     def wrapped(self, x: Floats) -> Floats:
-        low, high = self.variable.low, self.variable.high
-        return np.where((x < low) | (x > high), low + (x - low) % (high - low), x) if self.periodic else x
+        return self.variable.wrapped(x) if self.periodic else x
 
     def samples(self, count: int) -> Floats:
         """Evenly spread points of each node's cell, a row per node."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.landmarks import landmarks
+from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.density.axis import Axis, Ints
 from ibmsim.limits.density.kernels import OTHER, distance
-from ibmsim.limits.density.structure import rate_formulas
 from ibmsim.model.population import Interaction, Species, Variable
 
 States = Mapping[str, Floats]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ibmsim.errors import InputError
 from ibmsim.formula.tree import names, walk
-from ibmsim.limits.density import structure
+from ibmsim.limits.common.formulas import names_read, rate_formulas
 from ibmsim.limits.density.interactions import SHELLS
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
@@ -30,8 +30,8 @@ def cost(layout: Layout) -> Cost:
     total, model = Cost(), layout.model
     for index, species in enumerate(model.species):
         sizes = _sizes(layout, index)
-        nodes, felt = math.prod(sizes.values()), structure.names_read(species)
-        changing = [expr for expr in structure.rate_formulas(species) if names(expr) - set(sizes)]
+        nodes, felt = math.prod(sizes.values()), names_read(species)
+        changing = [expr for expr in rate_formulas(species) if names(expr) - set(sizes)]
         mobile = sum(sizes[name] > 1 for name in species.dynamics)
         total.memory += 8 * nodes * (40 + 20 * mobile + 3 * len(model.snapshot_times))
         total.setup += nodes * 10 * len(model.times)

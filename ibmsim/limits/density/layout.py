@@ -107,6 +107,16 @@ class Layout:
         """The number of nodes, without building them."""
         return max(1, len(self.values[key].atoms) + (self.cells[key] if key in self.gridded else 0))
 
+    @property
+    def nodes(self) -> list[int]:
+        """How many each species has."""
+        return [math.prod(map(self.size, self.keys_of(i))) for i in range(len(self.model.species))]
+
+    @property
+    def dimensions(self) -> int:
+        """The most gridded variables that a species has."""
+        return max(len(set(self.keys_of(i)) & set(self.gridded)) for i in range(len(self.model.species)))
+
     def flows(self, key: Key) -> bool:
         """Whether this is a trait that drifts without noise."""
         motion = None if key[0] == SPACE else self.model.species[key[0]].dynamics.get(key[1])

@@ -107,23 +107,6 @@ class Motion:
 
         return apply
 
-    def generator(self, shape: tuple[int, ...]) -> Any:
-        """A sparse matrix over the flattened grid, with the carried drift differenced to first order."""
-        from scipy.sparse import coo_array, diags_array
-
-        index = self._lines(np.arange(int(np.prod(shape))).reshape(shape))
-        forward, backward = (self._carried.get(sign, 0) for sign in (1, -1))
-        up, down, leaving = self.up + forward, self.down + backward, self.leaving + forward + backward
-        if not self.axis.periodic:
-            for side, outward in ((0, down), (-1, up)):
-                leaving[..., side] -= 0 if self.axis.absorbs(side) else outward[..., side]
-                outward[..., side] = 0
-        matrix = -diags_array(self._lines(np.broadcast_to(leaving, index.shape)).ravel())
-        for rate, shift in ((up, -1), (down, 1)):
-            ends = (np.roll(index, shift, axis=-1).ravel(), index.ravel())
-            matrix = matrix + coo_array((np.broadcast_to(rate, index.shape).ravel(), ends), matrix.shape)
-        return matrix.tocsr()
-
 
 def _limited(behind: Floats, ahead: Floats) -> Floats:
     """From a node to its downstream face: third order where the flux is smooth, zero at an extremum."""

@@ -69,16 +69,16 @@ class Population:
         self.shape = tuple(axis.size for axis in axes.values())
         self.nodes = coordinates(axes)
         self.founders = [founders(entry, species, axes, K) for entry in species.initial]
-        self.starts: list[Floats] = []  # each group or census that starts on the grid
+        starts: list[Floats] = []  # each group or census that starts on the grid
         carried = []
         for group in self.founders:
             if group.on_grid is not None:
-                self.starts.append(group.on_grid)
+                starts.append(group.on_grid)
             elif cohorts and not has_noise(species):
                 carried.append(group)
             else:
                 mass, states = group.listed()
-                self.starts.append(Placement(axes, states, len(mass)).deposit(mass))
+                starts.append(Placement(axes, states, len(mass)).deposit(mass))
         lists = [group.listed() for group in carried]
         mass = np.concatenate([np.empty(0), *(mass for mass, _ in lists)])
         self.count, self.atomic = len(mass), all(group.atomic for group in carried)
@@ -93,7 +93,7 @@ class Population:
         self.cohorts = slice(self.grid.stop, self.masses.stop)
         ends = self.masses.stop + self.count * np.arange(len(self.mobile) + 1)
         self.positions = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.mobile) if self.count}
-        start = sum(self.starts, np.zeros(self.shape))
+        start = sum(starts, np.zeros(self.shape))
         self.initial = np.concatenate(
             [np.ravel(start), mass, *(self.origin[name] for name in self.positions)]
         )

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ibmsim.formula.tree import Call, Name, walk
-from ibmsim.limits.density import structure
+from ibmsim.limits.common.formulas import names_read, rate_formulas
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import PROMISED, Search
-from ibmsim.limits.density.rules import biased_steps
+from ibmsim.limits.density.rules import bias_warnings
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.structure import SPACE, Key
 from ibmsim.limits.density.trial import is_ode
@@ -93,14 +93,15 @@ def _warnings(model: PopulationModel, search: Search) -> list[str]:
                 f"{_label(layout, key)}, {_window(layout, key)}, and is held there. "
                 f"Widen limit.grid.{key[1]}.range."
             )
-    warnings += [
-        f"The mutation {law.text} is not centred on the parent, so its drift grows with K and has no limit. "
-        "The drift at this K is used."
-        for law in biased_steps(model)
-    ]
+    warnings += bias_warnings(model)
+    if model.scaling.eta == 1:
+        warnings.append(
+            "With `eta` 1 the noise outlasts K and this equation leaves it out, so no K brings a single run "
+            "close to it. `--method superprocess` keeps the noise."
+        )
     for index, species in enumerate(layout.model.species):
         for key in (key for key in layout.keys_of(index) if key in layout.gridded):
-            exprs = [*structure.rate_formulas(species), *(f.expr for f in species.observe.values())]
+            exprs = [*rate_formulas(species), *(f.expr for f in species.observe.values())]
             tests = [node for expr in exprs for node in walk(expr) if isinstance(node, Call)]
             if not len(layout.values[key].atoms) and any(
                 test.op in ("==", "!=") and Name(key[1]) in test.args for test in tests
@@ -109,7 +110,7 @@ def _warnings(model: PopulationModel, search: Search) -> list[str]:
                     f"A formula tests {_label(layout, key)} for equality, but its values are spread over "
                     "cells, where that test almost never holds. Test a range of values instead."
                 )
-        felt = structure.names_read(species)
+        felt = names_read(species)
         selfish = [
             i for i in species.interactions if i.source == index and i.name in felt and not i.include_self
         ]

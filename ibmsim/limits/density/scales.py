@@ -9,6 +9,7 @@ from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Expr, names
 from ibmsim.formula.written import Law
+from ibmsim.limits.common.formulas import names_read
 from ibmsim.limits.density import structure
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.layout import Layout
@@ -32,7 +33,7 @@ def _lengths(layout: Layout) -> Iterator[tuple[Key, float, str]]:
     model = layout.model
     for index, species in enumerate(model.species):
         for interaction in species.interactions:
-            if interaction.name not in structure.names_read(species):
+            if interaction.name not in names_read(species):
                 continue
             at = _middle(layout, index) | {
                 OTHER + n: x for n, x in _middle(layout, interaction.source).items()

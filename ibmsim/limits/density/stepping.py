@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.density.cohorts import Marks
 from ibmsim.limits.density.system import Stage, System
 
@@ -47,13 +48,6 @@ class Step:
 
 class StalledError(Exception):
     """The step has shrunk to nothing."""
-
-
-def inside(start: float, stop: float) -> Callable[[float], float]:
-    """Keeps times off the ends of a stretch, where a formula may already have jumped."""
-    margin = min(8 * math.ulp(stop), (stop - start) / 4)
-    first = start + margin if start else 0.0
-    return lambda t: min(max(t, first), stop - margin)
 
 
 def non_negative(system: System, state: Floats) -> Floats:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ibmsim.formula import laws
-from ibmsim.formula.derivative import derivative, is_affine
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.tree import Expr, Name, Number, names
+from ibmsim.formula.tree import Name, Number, names
 from ibmsim.formula.written import Law
+from ibmsim.limits.common.formulas import rate_formulas, shifts_with
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.model.population import Census, Group, PopulationModel, Species, Variable
 
@@ -63,31 +63,6 @@ def censuses(model: PopulationModel) -> Iterator[tuple[Key, Floats]]:
                     yield key_of(model, index, name), column
 
 
-def rate_formulas(species: Species) -> Iterator[Expr]:
-    """Every formula that sets how fast something happens."""
-    for birth in species.births:
-        yield birth.rate.expr
-        if birth.mutation:
-            yield birth.mutation.probability.expr
-    parts = [part for d in species.dynamics.values() for part in (d.drift, d.noise)]
-    yield from (f.expr for f in (species.death, *parts, *(a.rate for a in species.immigration)) if f)
-
-
-def drawn_laws(species: Species) -> Iterator[Law]:
-    """Those of children and immigrants."""
-    for birth in species.births:
-        yield from birth.offspring.values()
-        yield from birth.mutation.offspring.values() if birth.mutation else ()
-        yield from [birth.dispersal] if birth.dispersal else ()
-    for arrivals in species.immigration:
-        yield from arrivals.state.values()
-
-
-def names_read(species: Species) -> frozenset[str]:
-    """By the rules of life, observables aside."""
-    return frozenset().union(*map(names, rate_formulas(species)), *(law.names for law in drawn_laws(species)))
-
-
 def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
     """Whether the density is constant along an axis of space, at the start and for ever."""
     axis = variables(model)[key]
@@ -99,7 +74,7 @@ def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
         if source.key != key:
             if name in source.law.names:
                 return False
-        elif source.law != everywhere and not (wraps and source.inherited and _shifts_with(source.law, name)):
+        elif source.law != everywhere and not (wraps and source.inherited and shifts_with(source.law, name)):
             return False
     for species in model.species:
         read = [*rate_formulas(species), *(f.expr for f in species.observe.values())]
@@ -125,17 +100,6 @@ def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
     return True
 
 
-def _shifts_with(law: Law, name: str) -> bool:
-    """Whether moving the parent moves the child as far."""
-    places = {"fixed": [1], "normal": [1, 0], "laplace": [1, 0], "uniform": [1, 1]}.get(law.name)
-    if places is None:
-        return False
-    return all(
-        is_affine(argument, frozenset([name])) and derivative(argument, name) == Number(float(slope))
-        for argument, slope in zip(law.arguments, places, strict=True)
-    )
-
-
 @dataclass
 class Values:
     """Those that a trait can take: its atoms, and whether there are others."""
@@ -155,9 +119,7 @@ def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key
         if key in mobile:
             return
         values, variable, (low, high) = found[key], every[key], windows[key]
-        new = new[np.isfinite(new)]
-        if variable.boundary == "periodic":
-            new = np.where((new < low) | (new > high), low + (new - low) % variable.length, new)
+        new = variable.wrapped(new[np.isfinite(new)])
         slack = 1e-12 * (high - low)
         below, above = new < low - slack, new > high + slack
         values.cut = (

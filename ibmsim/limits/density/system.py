@@ -10,7 +10,7 @@ from ibmsim.errors import RunError
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import Call, Expr, Number, names, walk
-from ibmsim.limits.density import structure
+from ibmsim.limits.common.formulas import names_read, rate_formulas
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.cohorts import Pairs
 from ibmsim.limits.density.faults import NEGLIGIBLE, Checked, Fault
@@ -72,7 +72,7 @@ class System:
             self.populations.append(Population(species, layout.axes_of(index), self.model.K, offset, cohorts))
         self.initial = np.concatenate([one.initial for one in self.populations])
         self.channels = [list(self._channels(index)) for index in range(len(self.populations))]
-        self._felt = [structure.names_read(species) for species in self.model.species]
+        self._felt = [names_read(species) for species in self.model.species]
         self.fields = [
             dict(self._fields(one, felt)) for one, felt in zip(self.populations, self._felt, strict=True)
         ]
@@ -97,9 +97,7 @@ class System:
     def _fields(self, target: Population, felt: frozenset[str]) -> Iterator[tuple[str, Field]]:
         species = target.species
         # A ratio of interactions matters even where both are tiny.
-        nodes = [
-            node for expr in structure.rate_formulas(species) for node in walk(expr) if isinstance(node, Call)
-        ]
+        nodes = [node for expr in rate_formulas(species) for node in walk(expr) if isinstance(node, Call)]
         divisors = {
             name for node in nodes if node.op in ("/", "log", "log10") for name in _bare(node.args[-1])
         }

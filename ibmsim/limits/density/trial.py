@@ -10,7 +10,8 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.landmarks import landmarks
-from ibmsim.limits.density import recording, structure
+from ibmsim.limits.common.formulas import drawn_laws, names_read, rate_formulas
+from ibmsim.limits.density import recording
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.occupancy import Occupancy
 from ibmsim.limits.density.stepping import OdeStepper, StalledError, Step, Stepper
@@ -36,15 +37,14 @@ class Trial:
 
 def is_ode(layout: Layout) -> bool:
     """Whether there are only a few masses, at fixed states."""
-    sizes = [math.prod(map(layout.size, layout.keys_of(i))) for i in range(len(layout.model.species))]
-    return not layout.gridded and sum(sizes) <= 200
+    return not layout.gridded and sum(layout.nodes) <= 200
 
 
 def stops(layout: Layout) -> Iterator[float]:
     """The times at which a step must end, so that no pulse is missed. The last is the model's end."""
     model = layout.model
-    exprs = [expr for species in model.species for expr in structure.rate_formulas(species)]
-    exprs += [a for species in model.species for law in structure.drawn_laws(species) for a in law.arguments]
+    exprs = [expr for species in model.species for expr in rate_formulas(species)]
+    exprs += [a for species in model.species for law in drawn_laws(species) for a in law.arguments]
     windows = {key[1]: window for key, window in layout.windows.items()}
     return itertools.chain(landmarks(exprs, "t", 0.0, model.end, windows), [model.end])
 
@@ -106,7 +106,7 @@ def march(system: System, tolerance: float) -> Iterator[Step]:
     yield step
     model, earlier, taken = system.model, step, 0
     closed = not any(species.immigration for species in model.species)
-    timeless = not any("t" in structure.names_read(species) for species in model.species)
+    timeless = not any("t" in names_read(species) for species in model.species)
     for stop in stops(system.layout):
         for step in stepper.steps(step.end, stop, step.stage.state):  # noqa: B020
             yield step

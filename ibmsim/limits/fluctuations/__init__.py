@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from ibmsim.limits import density
+from ibmsim.limits.common.formulas import drawn_laws
 from ibmsim.limits.common.notation import Notation
-from ibmsim.limits.density.rules import with_numbers
-from ibmsim.limits.density.structure import drawn_laws
+from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.population import PopulationModel
 

@@ -14,10 +14,10 @@ from scipy import sparse
 
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.common.formulas import drawn_laws, names_read
 from ibmsim.limits.density.axis import Axis
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.population import Part, Population
-from ibmsim.limits.density.structure import drawn_laws, names_read
 from ibmsim.limits.density.system import Channel, System
 from ibmsim.model.population import PopulationModel
 

@@ -8,7 +8,8 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import Call, names, walk
-from ibmsim.limits.density import first_layout, report, structure
+from ibmsim.limits.common.formulas import rate_formulas
+from ibmsim.limits.density import first_layout, report
 from ibmsim.limits.density.coefficients import jumps
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import PROMISED, Search
@@ -76,21 +77,22 @@ def _refined(
 
     if not best.gridded:
         loose, tight = spread(best, 1e-4, 0), spread(best, 1e-5, 1)
-        return tight, _change(loose, tight), _nodes(best)
-    axes = max(sum(key in best.gridded for key in best.keys_of(i)) for i in range(len(model.species)))
+        return tight, _change(loose, tight), sum(best.nodes)
+    axes = best.dimensions
     ratio = (2, 1.4, 1.22)[min(axes, 3) - 1]
     layout = _coarsened(best, _FIRST[min(axes, 3) - 1] ** (1 / axes))
     results: list[Floats] = []
     ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL[min(axes, 3) - 1]
     while True:
-        if _nodes(layout) > _MOST:
+        if sum(layout.nodes) > _MOST:
             raise RunError(f"the coarsest grid has over {_MOST:,} nodes", "Use fewer variables or species.")
         results.append(spread(layout, 1e-3, len(results)))
         # As for order 1.5: the differences are of order 2, but less at a jump or an edge.
         error = _change(*results[-2:]) / (ratio**1.5 - 1) if len(results) > 1 else math.inf
         finer = layout.with_cells({key: round(layout.cells[key] * ratio) for key in layout.gridded})
-        if len(results) > 1 and ((error < PROMISED and len(results) + axes > 3) or _nodes(finer) > ceiling):
-            return results[-1], error, _nodes(layout)
+        settled = error < PROMISED and len(results) + axes > 3
+        if len(results) > 1 and (settled or sum(finer.nodes) > ceiling):
+            return results[-1], error, sum(layout.nodes)
         layout = finer
 
 
@@ -100,10 +102,6 @@ def _coarsened(layout: Layout, typical: float) -> Layout:
     return layout.with_cells(
         {key: round(typical * (layout.cells[key] / mean) ** 0.5) for key in layout.gridded}
     )
-
-
-def _nodes(layout: Layout) -> int:
-    return sum(math.prod(map(layout.size, layout.keys_of(i))) for i in range(len(layout.model.species)))
 
 
 def _change(old: Floats, new: Floats) -> float:
@@ -117,7 +115,7 @@ def _jumps_with_interactions(model: PopulationModel) -> bool:
         and not any(map(jumps, node.args))
         and names(node) & {i.name for i in species.interactions}
         for species in model.species
-        for expr in structure.rate_formulas(species)
+        for expr in rate_formulas(species)
         for node in walk(expr)
         if isinstance(node, Call)
     )

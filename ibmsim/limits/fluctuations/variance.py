@@ -12,17 +12,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.density.cohorts import Placement
-from ibmsim.limits.density.stepping import (
-    ALPHA,
-    EMBEDDED,
-    GAMMA,
-    INVERSE,
-    WEIGHTS,
-    StalledError,
-    Step,
-    inside,
-)
+from ibmsim.limits.density.stepping import ALPHA, EMBEDDED, GAMMA, INVERSE, WEIGHTS, StalledError, Step
 from ibmsim.limits.density.system import System
 from ibmsim.limits.density.trial import march
 from ibmsim.limits.fluctuations.adjoint import Adjoint, Linearisation

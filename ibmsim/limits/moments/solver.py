@@ -12,7 +12,7 @@ from ibmsim.formula.derivative import fold, is_affine
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.landmarks import landmarks
 from ibmsim.limits.common import homogeneous
-from ibmsim.limits.density.structure import rate_formulas
+from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.moments.lattice import Lattice, radial, step_arguments
 from ibmsim.limits.moments.stepping import Stepper
 from ibmsim.limits.moments.system import Pairs, System

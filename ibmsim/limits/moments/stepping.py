@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ibmsim.errors import RunError
-from ibmsim.limits.density.stepping import inside
+from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.moments.system import System
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Expr, names
-from ibmsim.limits.density.structure import rate_formulas
+from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.moments.lattice import Lattice, mirrored, radial
 from ibmsim.limits.moments.rules import Linear, constant, linear
 from ibmsim.model.population import Dynamics, Group, PopulationModel

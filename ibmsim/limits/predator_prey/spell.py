@@ -11,8 +11,8 @@ from ibmsim.formula.durations import Duration
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.functions import function
 from ibmsim.formula.spelling import quote
-from ibmsim.limits.predator_prey.landmarks import Landmarks
 from ibmsim.limits.predator_prey.panels import NODES, RUNNING, WEIGHTS, roughness
+from ibmsim.limits.predator_prey.zeros import Zeros
 from ibmsim.model import predator_rates
 from ibmsim.model.predator_prey import PredatorPreyModel, Status
 
@@ -44,8 +44,8 @@ class Spells:
         self._birth, self._death = (function(f.expr, model.parameters) for f in (status.birth, status.death))
         self._hazard = function(status.hazard.expr, model.parameters) if status.hazard else None
         with np.errstate(all="ignore"):
-            self._marks = Landmarks([status.birth.expr, status.death.expr], "age", model.parameters).find()
-        self._moving_marks = Landmarks([status.hazard.expr] if status.hazard else [], "age", model.parameters)
+            self._marks = Zeros([status.birth.expr, status.death.expr], "age", model.parameters).find()
+        self._moving_marks = Zeros([status.hazard.expr] if status.hazard else [], "age", model.parameters)
         self._steady = "age" not in status.birth.names | status.death.names
         self.closed = self._steady and "age" not in status.ending.names  # needs no quadrature
 

@@ -1,19 +1,19 @@
 """The grid and the time step of a superprocess, chosen from the equation without its noise."""
 
 import contextlib
-import math
 
 import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.common.formulas import names_read
 from ibmsim.limits.density import first_layout
 from ibmsim.limits.density.cost import require_memory
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import PROMISED, difference
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import StalledError
-from ibmsim.limits.density.structure import names_read, point_of
+from ibmsim.limits.density.structure import point_of
 from ibmsim.limits.density.system import Stage, System
 from ibmsim.limits.density.trial import attempt, march, stops
 from ibmsim.model.population import Group, PopulationModel
@@ -31,12 +31,11 @@ def choose_layout(model: PopulationModel) -> tuple[Layout, float]:
         return layout, 0.0
     layout = _aligned(_widened(layout))
     free = [key for key in layout.gridded if not layout.settings(key).cells]
-    axes = max(sum(key in layout.gridded for key in layout.keys_of(i)) for i in range(len(model.species)))
+    axes = layout.dimensions
     ratio, trial = 2 if axes == 1 else 1.5, attempt(layout, _TOLERANCE, lambda _: None)
     while True:
         finer = _aligned(layout.with_cells({key: round(layout.cells[key] * ratio) for key in free}))
-        nodes = max(math.prod(map(finer.size, finer.keys_of(i))) for i in range(len(model.species)))
-        if not free or nodes > _NODES[min(axes, 3) - 1]:
+        if not free or max(finer.nodes) > _NODES[min(axes, 3) - 1]:
             coarser = layout.with_cells({key: round(layout.cells[key] / ratio) for key in layout.gridded})
             return layout, difference(attempt(_aligned(coarser), _TOLERANCE, lambda _: None), trial) / (
                 ratio**2 - 1

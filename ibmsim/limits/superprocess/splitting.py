@@ -14,13 +14,15 @@ from ibmsim.errors import RunError
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common import generators
+from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.density import recording
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.faults import Checked, Fault
 from ibmsim.limits.density.occupancy import Occupancy
 from ibmsim.limits.density.refinement import PROMISED
+from ibmsim.limits.density.rules import bias_warnings
 from ibmsim.limits.density.scales import unresolved
-from ibmsim.limits.density.stepping import inside, non_negative
+from ibmsim.limits.density.stepping import non_negative
 from ibmsim.limits.density.system import Stage, System
 from ibmsim.limits.superprocess.resolution import SHARE, activity, choose_layout, choose_step, choose_stops
 from ibmsim.model.population import PopulationModel
@@ -121,7 +123,7 @@ class Superprocess:
             )
         for cause in dict.fromkeys(unresolved(layout).values()):
             notes.append(f"The cells are wider than {cause}; set more in limit.grid.")
-        return notes
+        return notes + bias_warnings(self.model)
 
 
 class Splitting:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 
 from ibmsim.formula import show as written
 from ibmsim.formula.derivative import simplify
-from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, names, substitute
+from ibmsim.formula.tree import ZERO, Call, Expr, Name, Number, names, substitute
 from ibmsim.formula.written import Law
 from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.kernels import OTHER
@@ -21,25 +21,21 @@ def density_equation(model: PopulationModel, latex: bool = False, local: bool = 
     return [line for index in range(len(model.species)) for line in writer.species(index)]
 
 
-class Writer:
+class Writer(Notation):
     """Primed names belong to the other individual: the parent, or the partner in an interaction."""
 
     def __init__(self, model: PopulationModel, latex: bool, local: bool = False) -> None:
-        self.model, self.latex, self.local = model, latex, local
-        notation = Notation(latex)
-        self._pick, self._words = notation.either, notation.words
+        super().__init__(latex)
+        self.model, self.local = model, local
         taken = set(model.parameters)
         for species in model.species:
             taken |= {*species.variable_names, *(interaction.name for interaction in species.interactions)}
-        self._density, self._law, self._shift = (
+        self._density, self._kernel, self._shift = (
             next((letter for letter in letters if letter not in taken), letters[0])
             for letters in ("nρνf", "MQPΓ", "ξζz")
         )
         self._definitions: list[str] = []
         self._laws = 0
-
-    def _product(self, *factors: str) -> str:
-        return self._pick(" ", r"\,").join(factor for factor in factors if factor)
 
     def formula(self, expr: Expr) -> str:
         if self.latex:
@@ -50,46 +46,22 @@ class Writer:
     def _name(self, name: str, primed: bool = False) -> str:
         return self.formula(Name(OTHER + name if primed else name))
 
-    def _factor(self, expr: Expr) -> str:
-        """Ready to stand before another factor."""
-        if expr == ONE:
-            return ""
-        loose = isinstance(expr, Call) and expr.op in ("+", "-", "neg")
-        loose |= isinstance(expr, Number) and expr.value < 0
-        if not self.latex:
-            loose |= isinstance(expr, Call) and expr.op in (
-                "/",
-                "<",
-                "<=",
-                ">",
-                ">=",
-                "==",
-                "!=",
-                "and",
-                "or",
-                "not",
-            )
-        return self._bracket(self.formula(expr)) if loose else self.formula(expr)
-
-    def _bracket(self, inside: str) -> str:
-        return self._pick(f"({inside})", rf"\left({inside}\right)")
-
     def density(self, index: int, primed: Collection[str] = ()) -> str:
         """With its arguments only if some are primed."""
         species, symbol = self.model.species[index], self._name(self._density)
         if len(self.model.species) > 1:
-            symbol += self._pick(f"_{species.name}", f"_{{{written.latex_name(species.name)}}}")
+            symbol += self.either(f"_{species.name}", f"_{{{written.latex_name(species.name)}}}")
         if not primed:
             return symbol
         return f"{symbol}({', '.join(self._name(name, name in primed) for name in species.variable_names)})"
 
     def _integral(self, over: Collection[str], *factors: str) -> str:
-        steps = [self._pick("d", r"\mathrm{d}") + name for name in over]
-        return self._product(self._pick("∫", r"\int") if over else "", *factors, *steps)
+        steps = [self.either("d", r"\mathrm{d}") + name for name in over]
+        return self.product(self.either("∫", r"\int") if over else "", *factors, *steps)
 
     def _derivative(self, name: str, order: int, inside: str) -> str:
-        name, power = self._name(name), self._pick("²", "^2") * (order - 1)
-        return self._pick(
+        name, power = self._name(name), self.either("²", "^2") * (order - 1)
+        return self.either(
             f"∂{power}/∂{name}{power} [{inside}]", rf"\partial_{{{name}}}{power}\left[{inside}\right]"
         )
 
@@ -103,7 +75,7 @@ class Writer:
             if v.name in species.dynamics and (math.isfinite(v.low) or math.isfinite(v.high))
         ]
         d = "∂" if species.variables else "d"
-        left = self._pick(
+        left = self.either(
             f"{d}{density}/{d}t", rf"\partial_t {density}" if species.variables else rf"\dot{{{density}}}"
         )
         first, *rest = terms or ["+ 0"]
@@ -115,7 +87,7 @@ class Writer:
         if not self.latex:
             arguments = ", ".join(["t", *species.variable_names])
             lines.insert(0, f"{density}({arguments}) is the density of {species.name}:")
-        return lines + [self._pick("  ", "") + line for line in self._definitions]
+        return lines + [self.either("  ", "") + line for line in self._definitions]
 
     def terms(self, index: int) -> Iterator[str]:
         """The right-hand side, each term with its sign."""
@@ -133,24 +105,22 @@ class Writer:
             growth = growth - leaving.expr if leaving else growth
         if (growth := simplify(growth)) != ZERO:
             loss = growth.args[0] if isinstance(growth, Call) and growth.op == "neg" else None
-            yield ("- " if loss else "+ ") + self._product(self._factor(loss or growth), density)
+            yield ("- " if loss else "+ ") + self.times(loss or growth, density)
         yield from (f"+ {gain}" for gain in gains)
         for name, motion in species.dynamics.items():
             if motion.drift:
-                yield "- " + self._derivative(
-                    name, 1, self._product(self._factor(motion.drift.expr), density)
-                )
+                yield "- " + self._derivative(name, 1, self.times(motion.drift.expr, density))
             if motion.noise:
                 noise = motion.noise.expr
                 square = (
                     noise.args[0] if isinstance(noise, Call) and noise.op == "sqrt" else simplify(noise**2)
                 )
-                spread = self._derivative(name, 2, self._product(self._factor(square), density))
-                yield "+ " + self._product(self._pick("½", r"\tfrac{1}{2}"), spread)
+                spread = self._derivative(name, 2, self.times(square, density))
+                yield "+ " + self.product(self.either("½", r"\tfrac{1}{2}"), spread)
         for arrivals in species.immigration:
             rate = simplify(arrivals.rate.expr * self.model.volume)
             law = self._define(species, arrivals.state, None, []) if species.variables else ""
-            yield "+ " + (self._product(self._factor(rate), law) or "1")
+            yield "+ " + (self.times(rate, law) or "1")
 
     def _gain(self, origin: int, birth: Birth, rate: Expr, drawn: dict[str, Law]) -> str:
         parent, child = self.model.species[origin], self.model.species[birth.species]
@@ -169,7 +139,7 @@ class Writer:
         read = {name for law in (*laws.values(), dispersal) if law for name in law.names}
         read |= {OTHER + axis.name for axis in self.model.space if dispersal}
         kernel = self._define(child, laws, dispersal, [n for n in over if OTHER + n in read]) if moved else ""
-        factors = self._factor(substitute(rate, primes)), kernel, self.density(origin, over)
+        factors = self.factor(substitute(rate, primes)), kernel, self.density(origin, over)
         return self._integral([self._name(name, True) for name in over], *factors)
 
     def _define(self, species: Species, laws: dict[str, Law], dispersal: Law | None, given: list[str]) -> str:
@@ -182,43 +152,35 @@ class Writer:
         ]
         if dispersal:
             parts.append(
-                self._words("a step of length ") + self._written(dispersal) + self._words(" in any direction")
+                self.words("a step of length ") + self.law(dispersal) + self.words(" in any direction")
             )
         space = [axis.name for axis in self.model.space if dispersal]
         arguments = ", ".join(
             self._name(name) for name in species.variable_names if name in laws or name in space
         )
         if given:
-            arguments += self._pick(" | ", r" \mid ") + ", ".join(self._name(name, True) for name in given)
-        symbol = self._name(self._law + str(self._laws))
-        meaning = symbol + self._words(" is the law of ")
+            arguments += self.either(" | ", r" \mid ") + ", ".join(self._name(name, True) for name in given)
+        symbol = self._name(self._kernel + str(self._laws))
+        meaning = symbol + self.words(" is the law of ")
         apart = "\n" + " " * (2 + len(meaning))
-        self._definitions += (meaning + self._pick(apart, r";\ ").join(parts)).split("\n" + " " * 2)
+        self._definitions += (meaning + self.either(apart, r";\ ").join(parts)).split("\n" + " " * 2)
         return f"{symbol}({arguments})"
-
-    def _written(self, law: Law) -> str:
-        arguments = ", ".join(map(self.formula, law.arguments))
-        return (
-            arguments
-            if law.name == "fixed"
-            else self._pick(law.name, rf"\mathrm{{{law.name}}}") + self._bracket(arguments)
-        )
 
     def _range(self, variable: Variable) -> str:
         ends = [
-            f"{end:.6g}".replace("inf", self._pick("∞", r"\infty")) for end in (variable.low, variable.high)
+            f"{end:.6g}".replace("inf", self.either("∞", r"\infty")) for end in (variable.low, variable.high)
         ]
         left, right = "(" if math.isinf(variable.low) else "[", ")" if math.isinf(variable.high) else "]"
         return f"{left}{ends[0]}, {ends[1]}{right}"
 
     def _draw(self, variable: Variable, law: Law) -> str:
-        sign = " = " if law.name == "fixed" else self._pick(" ~ ", r" \sim ")
-        text = self._name(variable.name) + sign + self._written(law)
+        sign = " = " if law.name == "fixed" else self.either(" ~ ", r" \sim ")
+        text = self._name(variable.name) + sign + self.law(law)
         plain = law.name == "fixed" and (not law.names or variable.boundary == "closed")
         if plain or (math.isinf(variable.low) and math.isinf(variable.high)):
             return text
         fate = {"closed": "conditioned on", "periodic": "wrapped into", "absorbing": "lost outside"}
-        return text + self._words(f", {fate[variable.boundary]} ") + self._range(variable)
+        return text + self.words(f", {fate[variable.boundary]} ") + self._range(variable)
 
     def _boundary(self, variable: Variable) -> str:
         fate = {
@@ -226,7 +188,7 @@ class Writer:
             "periodic": "is periodic on",
             "absorbing": "is absorbed at the ends of",
         }
-        return self._name(variable.name) + self._words(f" {fate[variable.boundary]} ") + self._range(variable)
+        return self._name(variable.name) + self.words(f" {fate[variable.boundary]} ") + self._range(variable)
 
     def _interaction(self, interaction: Interaction) -> str:
         kernel, space = interaction.kernel.expr, [axis.name for axis in self.model.space]
@@ -242,7 +204,7 @@ class Writer:
             here = {OTHER + name: Name(name) for name in space}
             kernel = substitute(kernel, {"distance": Call("abs", (Name(self._shift),)), **here})
         steps += [self._name(name, True) for name in over]
-        integral = self._integral(steps, self._factor(kernel), self.density(interaction.source, over))
+        integral = self._integral(steps, self.factor(kernel), self.density(interaction.source, over))
         return f"{self._name(interaction.name)} = {integral}"
 
 

@@ -1,4 +1,7 @@
-"""Where a formula may jump, bend or peak, so that no quadrature or scan steps over a narrow feature."""
+"""Where a formula may jump, bend or peak, so that no quadrature or scan steps over a narrow feature.
+
+Unlike `formula.landmarks`, this spans 200 decades and is quick enough to repeat at every prey density.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -14,7 +17,7 @@ _SCAN = np.concatenate(
 _MOST = 64  # for each part of a formula
 
 
-class Landmarks:
+class Zeros:
     """The positive zeros of every test, `min`, `max`, `abs`, denominator and base of a power."""
 
     def __init__(self, exprs: Iterable[Expr], variable: str, parameters: Mapping[str, float]) -> None:
