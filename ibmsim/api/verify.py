@@ -49,6 +49,6 @@ def verify(
         for check in found.checks:
             table.writerow("" if cell != cell else cell for cell in dataclasses.astuple(check))
         manifest.replace(folder.path / TABLE, text.getvalue().encode())
-        summary = {key: value for key, value in found.to_dict().items() if key not in ("checks", "folder")}
+        summary = {key: value for key, value in found.summary().items() if key not in ("checks", "folder")}
         folder.update(**summary, effort=effort, warnings=list(model.notes))
     return dataclasses.replace(found, folder=folder.path)

@@ -52,7 +52,7 @@ def verify(
     for warning in _warnings(found):
         screen.warn(warning)
     if as_json:
-        screen.print_json(found.to_dict())
+        screen.print_json(found.summary())
     elif not quiet:
         _show(found)
     if not found.agrees:
@@ -73,7 +73,7 @@ def _warnings(found: Verification) -> list[str]:
 
 
 def _show(found: Verification) -> None:
-    summary = found.to_dict()
+    summary = found.summary()
     screen.say(f"The simulation {summary['verdict']} with the generator.", style="bold")
     counts = (screen.count(found.events, "event"), screen.count(found.windows, "window"))
     screen.say(f"{' in '.join(counts)} of {screen.count(found.replicates, 'replicate')}, seed {found.seed}\n")

@@ -1,12 +1,15 @@
 """The Python examples of the manual run, and its reference pages keep up with the program."""
 
+import dataclasses
 import re
+import typing
 from pathlib import Path
 
 import pytest
 import typer
 
 import ibmsim
+from ibmsim.analysis.comparison.gaps import Gap
 from ibmsim.cli import app
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -35,3 +38,14 @@ def test_every_command_and_flag_is_described():
 
 def test_every_export_is_described():
     assert [name for name in ibmsim.__all__ if not re.search(rf"`{name}\b", page("python"))] == []
+
+
+def test_every_promised_member_exists():
+    table = page("python").partition("## Other objects")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| `(\w+)`[^|]*\|(.*)\|$", table, re.MULTILINE)
+    assert len(rows) == 6
+    for name, members in rows:
+        exported = Gap if name == "Gap" else getattr(ibmsim, name)
+        for kind in typing.get_args(exported) or [exported]:
+            known = {*dir(kind), *(field.name for field in dataclasses.fields(kind))}
+            assert set(re.findall(r"`(\w+)", members)) <= known

@@ -36,7 +36,8 @@ def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[n
         index = [one.name for one in model.species].index(species)
         stock = [model.species[i] for i in _stock(model, index)]
         born = any(birth.species == index for parent in model.species for birth in parent.births)
-        if not born or _fewest_arrivals(model, stock) * _PROMPT >= RARE:
+        only_arrives = model.species[index].immigration and not born
+        if only_arrives or _fewest_arrivals(model, stock) * _PROMPT >= RARE:
             return np.zeros(counts.shape[1], dtype=bool)
         counts = np.sum([run[f"{one.name}.count"] for one in stock], axis=0)
     return counts.min(axis=0) < RARE

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ibmsim.analysis.martingales.generator import Measures, Rule, State, Window, events_per_window
-from ibmsim.analysis.predator_generator import PredatorGenerator
+from ibmsim.analysis.martingales.predator_terms import PredatorGenerator
 from ibmsim.formula.tree import Expr
 from ibmsim.model.predator_prey import PredatorPreyModel
 

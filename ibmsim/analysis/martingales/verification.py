@@ -38,7 +38,8 @@ class Verification:
     def agrees(self) -> bool:
         return all(check.agrees for check in self.checks) and not self.wrong_columns
 
-    def to_dict(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
         verdict = {"verdict": "agrees" if self.agrees else "disagrees"}
         levels = {"false_alarms": FALSE_ALARMS, "power": POWER}
         return verdict | levels | asdict(self) | {"folder": self.folder and str(self.folder)}

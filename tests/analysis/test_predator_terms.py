@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from ibmsim.analysis.predator_generator import PredatorGenerator
+from ibmsim.analysis.martingales.predator_terms import PredatorGenerator
 from ibmsim.model import load
 
 SIZES = {"prey.scale": 4, "predator.scale": 2}
