@@ -146,3 +146,9 @@ def test_a_mutation_keeps_its_probability_beside_a_law_for_every_child(model_of)
     residents = Residents(model_of(NONLINEAR, changes))
     community, mass = residents.equilibrium(residents.start)
     assert residents.speeds(community, mass) == pytest.approx(mass / 2 * [0.1**2, 0.5 * 0.2**2])
+
+
+def test_a_blend_of_two_traits_is_not_inheritance(model_of):
+    changes = {"species.moth.birth.offspring.x": "normal((x + y)/2, 0.1)", "species.moth.initial.state.y": 0}
+    with pytest.raises(InputError, match="do not inherit"):
+        study(model_of(NONLINEAR, changes))

@@ -45,7 +45,8 @@ def refusal(model: PopulationModel) -> str | None:
         for birth in species.births:
             for name in changed_traits(birth, model.parameters):
                 law = birth.offspring[name]
-                for shift in (0, 0.01):
+                # Each trait moves by its own amount, or a blend of two equal ones would pass for a copy.
+                for shift in (0, 0.01 / np.arange(1, len(species.variables) + 1)):
                     means = initial_means(model, species)[0] * (1 + shift) + shift
                     values = dict.fromkeys(law.names, 1.0) | model.parameters
                     values |= zip(species.variable_names, means, strict=True)
