@@ -104,7 +104,7 @@ def _array(index: int, name: str, dtype: str) -> property:
     def write(block: Block, value: Any) -> None:
         block._arrays[name] = array = np.ascontiguousarray(value, dtype=dtype).reshape(-1)
         # NumPy's own way to the address takes several microseconds.
-        quick = ctypes.c_char.from_buffer(array) if array.size and array.flags.writeable else None
+        quick = ctypes.c_char.from_buffer(array.data) if array.size and array.flags.writeable else None
         block._memory[index] = array.ctypes.data if quick is None else ctypes.addressof(quick)
 
     return property(lambda block: block._arrays[name], write)

@@ -12,9 +12,12 @@ def cap_bins(s: State) -> None:
     for species in range(s.species):
         for unit in range(s.first_unit[species], s.first_unit[species + 1]):
             n = s.units[4 * unit + COUNT]
-            set_cap(
-                s, unit, n, s.total[species], 2 + 0.02 * n + math.sqrt(40 * s.cost * n / max(s.living, 1))
-            )
+            slack = 2 + 0.02 * n + math.sqrt(40 * s.cost * n / max(s.living, 1))
+            if s.sum_cost > 0:
+                # Slack also leaves a sum in doubt, and then it must be worked out.
+                bins = s.first_unit[s.species]
+                slack = min(slack, 1 + (20 * s.cost * s.living / (s.sum_cost * bins * bins)) ** (1 / 3))
+            set_cap(s, unit, n, s.total[species], slack)
             if s.units[4 * unit + ROOM] <= s.cap[unit] and not s.status:
                 relocate(s, unit)
 
@@ -44,6 +47,8 @@ def _add_entries(s: State, term: int, k: int, unit: int) -> None:
     for f in range(s.first_factor[term], s.first_factor[term + 1]):
         low, high = 0.0, high * _largest_estimate(s, s.factor[f], k)
     q, weight = s.term_sum[term], s.term_share[term] * s.cap[unit]
+    if q >= 0 and s.absorbed[s.sum_source[q]]:
+        low = 0.0  # the partner must be looked at, for it may be gone
     first = s.first_unit[s.sum_source[q] if q >= 0 else s.groups]
     bins = s.first_unit[s.sum_source[q] + 1] - first if q >= 0 else 1
     for b in range(bins):

@@ -4,7 +4,7 @@ import math
 
 from ibmsim.formula.enclosure import Enclosure, enclose
 from ibmsim.simulation.population.slots import BINS
-from ibmsim.simulation.population.state import CLASSES, DISTANCE, MOST_BINS, OWN, State
+from ibmsim.simulation.population.state import CLASSES, DISTANCE, MOST_BINS, OWN, PERIODIC, State
 
 INF = math.inf
 MARGIN = 1e-9  # covers rounding in the bounds
@@ -55,11 +55,17 @@ def outline_classes(s: State) -> None:
             for back in range(3 if BINS else 0):
                 g = 3 * species + 2 - back
                 index, rest = rest % s.grid_cells[g], rest // s.grid_cells[g]
-                at = group * s.boxed + s.grid_column[g]
-                if index > 0:
-                    s.class_low[at] = s.edges[g * MOST_BINS + index]
-                if index < s.grid_cells[g] - 1:
-                    s.class_high[at] = s.edges[g * MOST_BINS + index + 1]
+                if s.grid_cells[g] > 1:
+                    _cut_to_bin(s, species, group, g, index)
+
+
+def _cut_to_bin(s: State, species: int, group: int, g: int, index: int) -> None:
+    """Members were in the bin when they were sorted or born, and may have moved since."""
+    v, at = species * s.boxed + s.grid_column[g], group * s.boxed + s.grid_column[g]
+    low = s.edges[g * MOST_BINS + index] - s.fall[v] if index > 0 else -INF
+    high = s.edges[g * MOST_BINS + index + 1] + s.rise[v] if index < s.grid_cells[g] - 1 else INF
+    if s.boundary[v] != PERIODIC or not s.changing[v] or (low > s.range_low[v] and high < s.range_high[v]):
+        s.class_low[at], s.class_high[at] = max(s.class_low[at], low), min(s.class_high[at], high)
 
 
 def load(s: State, group: int, register: int) -> bool:

@@ -19,7 +19,7 @@ from ibmsim.simulation.population.shape import Shape
 from ibmsim.simulation.population.size import capped, population_limit
 from ibmsim.simulation.population.source import assignments, generate
 from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, REGRID, SHELLS, State
-from ibmsim.simulation.population.steps import next_coupled_step
+from ibmsim.simulation.population.steps import FIRST_STEP, next_coupled_step, next_sudden, upheaval
 from ibmsim.simulation.population.storage import MOMENTS, REFILL, arrange
 from ibmsim.simulation.population.tables import fill_tables, structure
 from ibmsim.simulation.population.windows import Windows
@@ -91,7 +91,7 @@ class IndividualProcess:
         if self.shape.MOVING:
             s.slopes, s.strain = np.zeros(SLOPES * len(plan.motions)), np.zeros(3 * len(plan.motions))
         if self.shape.COUPLED:
-            s.step, s.step_end = plan.model.run.step or 1e-6 * s.end, 0.0
+            s.step, s.step_end = plan.model.run.step or FIRST_STEP * s.end, 0.0
         return s
 
 
@@ -107,6 +107,8 @@ class IndividualPath(Replicate[State]):
             if not s.begun:
                 self._begin()
             self._attend()
+            if self.shape.COUPLED and s.adaptive and upheaval(s):
+                self._end_step(abruptly=True)
             s.stop, s.pause = min(target, s.until, s.step_end), min(s.proposals + CHUNK, s.review)
             windows.call(s, PROPOSE)
             if s.status or not s.waiting:
@@ -125,7 +127,7 @@ class IndividualPath(Replicate[State]):
         s.begun, s.status = 1, 0
         if self.shape.COUPLED:
             self.windows.call(s, END_STEP)
-            s.step_end = s.step
+            s.step_end, s.step_total = min(s.step, next_sudden(s, 0.0)), s.total.copy()
         self.windows.refresh(s, upkeep.KERNELS)
 
     def _attend(self) -> None:
@@ -141,18 +143,20 @@ class IndividualPath(Replicate[State]):
             else:
                 self.windows.refresh(s)
 
-    def _end_step(self) -> None:
+    def _end_step(self, abruptly: bool = False) -> None:
         """Bring everyone to the present. A step of coupled motion ends at every recorded time."""
         s, windows = self.state, self.windows
         windows.call(s, CATCH_UP)
         if self.shape.COUPLED and s.time > s.step_start and s.status != FAULT:
+            s.abrupt = abruptly
             windows.call(s, END_STEP)
             if self.shape.ABSORBED:
                 windows.call(s, CATCH_UP)
             if s.adaptive:
-                s.step = next_coupled_step(s)
-            s.step_start, s.step_events = s.time, s.events
-            s.step_end = s.time + s.step if s.living or self.shape.ARRIVALS else math.inf
+                s.step = min(next_coupled_step(s), FIRST_STEP * s.end if abruptly else math.inf)
+            s.step_start, s.step_events, s.step_total = s.time, s.events, s.total.copy()
+            idle = not (s.living or self.shape.ARRIVALS)
+            s.step_end = math.inf if idle else min(s.time + s.step, next_sudden(s, s.time))
             if s.motion_until < math.inf and s.status <= REGRID:
                 s.motion_until = s.time  # the correction may have carried individuals out of their boxes
                 (windows.regrid if s.status == REGRID else windows.refresh)(s)

@@ -32,7 +32,7 @@ def _group(model: PopulationModel, species: Species, group: Group, rng: np.rando
         variable, x = species.variables[c], laws.sample(law.name, args, rng, len(states))
         outside = (x < variable.low) | (x > variable.high)
         if outside.any() and variable.boundary == "periodic":
-            x[outside] = variable.low + (x[outside] - variable.low) % variable.length
+            x = variable.wrapped(x)
         elif outside.any() and variable.boundary == "closed":
             x[outside] = _conditioned(
                 law, [np.broadcast_to(a, x.shape)[outside] for a in args], variable, rng

@@ -57,6 +57,8 @@ class Layout:
         s.first_unit = np.array([0, *itertools.accumulate(sizes)])
         self._allocate(s, [1] * s.species if self.shape.CELLS else sizes[: s.species], sum(sizes))
         self.store(s, self._with_clones(s, parts, rows) if self.shape.CLONED else rows)
+        if self.shape.summing:
+            s.sum_cost = s.total[s.species :].sum() / 3 if self.shape.CLONED else len(rows)
 
     def store(self, s: State, rows: Floats) -> None:
         """Sort rows into the present grid."""
@@ -88,17 +90,20 @@ class Layout:
             low[v], high[v] = max(least - pad, low[v]), min(most + pad, high[v])
         s.start_low, s.box_low = np.array([low, low])
         s.start_high, s.box_high = np.array([high, high])
+        s.fall, s.rise = np.zeros((2, len(low)))
 
     def _bins(self, s: State, species: int, rows: Floats) -> list[tuple[int, int, float, float]]:
         """More bins tighten the bounds, but their pairs make each refresh dearer."""
         spans = []
         for c, v in enumerate(range(species * s.boxed, (species + 1) * s.boxed)):
             low, high = float(s.start_low[v]), float(s.start_high[v])
-            if s.watched[v] == 2 and not s.changing[v] and 1e-9 * abs(low) + 1e-200 < high - low < math.inf:
+            binned = s.watched[v] == 2 and (self.shape.summing or not s.changing[v])
+            if binned and 1e-9 * abs(low) + 1e-200 < high - low < math.inf:
                 spans.append((c, low, high))
         if len(rows) < 64:
             return []
-        bins = min(1.2 * len(rows) ** (1 / 3), MOST_BINS)
+        dear = self.shape.summing and not self.shape.CLONED
+        bins = min((2.5 if dear else 1.2) * len(rows) ** (1 / 3), MOST_BINS)
         cells = max(int(bins ** (1 / max(len(spans[:3]), 1)) + 0.3), 1)
         for g, (c, low, high) in enumerate(spans[:3], 3 * species):
             s.edges[g * MOST_BINS :][:cells] = _edges(rows[:, c], low, high, cells)

@@ -18,6 +18,7 @@ from ibmsim.simulation.population.slots import (
     motion,
 )
 from ibmsim.simulation.population.state import ABSORBING, BAD_MOTION, HUGE, STAGE, State, fail
+from ibmsim.simulation.population.steps import next_sudden
 from ibmsim.simulation.population.walls import displace, glide, inside, nearest, settle
 
 # Bogacki and Shampine's pair of orders 3 and 2: each stage's time and weights, then the error's weights.
@@ -92,7 +93,7 @@ def _flow(s: State, species: int, i: int) -> None:
     copy_row(s, i, stage)
     t, h, known = s.rows[i + CLOCK], s.longest_step, 0
     while 0 <= s.rows[i + CLOCK] < s.time:
-        later = min(t + h, s.time)
+        later = min(t + h, min(s.time, next_sudden(s, t)))
         h = later - t
         for k in range(known, 4):
             for m in range(first, last):
@@ -147,7 +148,7 @@ def _diffuse(s: State, species: int, i: int) -> None:
             v = species * s.boxed + s.motion_column[m]
             if s.adaptive and noise != 0:
                 h = min(h, ((s.range_high[v] - s.range_low[v]) / (20 * noise)) ** 2)
-        later = min(t + max(h, 1e-14 * s.time), s.time)
+        later = min(t + max(h, 1e-14 * s.time), min(s.time, next_sudden(s, t)))
         while not _smooth_over(s, species, i, later) and later - t > 1e-4 * s.longest_step:
             h = (later - t) / 2
             later = t + h

@@ -52,6 +52,7 @@ def _widen(s: State, species: int, wholly: bool) -> bool:
             s.speed, s.shake = max(s.speed, max(-slowest, fastest)), max(s.shake, noise)
         spread = DEVIATIONS * noise * math.sqrt(span)
         down, up = max(-slowest, 0.0) * span + spread, max(fastest, 0.0) * span + spread
+        s.fall[v], s.rise[v] = 1.01 * down, 1.01 * up
         if s.start_low[v] - 1.01 * down < s.box_low[v] > s.range_low[v]:
             s.box_low[v], grown = max(-INF if wholly else s.start_low[v] - 1.2 * down, s.range_low[v]), True
         if s.start_high[v] + 1.01 * up > s.box_high[v] < s.range_high[v]:

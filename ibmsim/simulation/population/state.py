@@ -100,7 +100,10 @@ class Tables(RandomBlock):
     stepped: Ints  # by species: 0 for exact steps, 1 for an ODE, 2 for an SDE
     first_frozen: Ints
     frozen: Ints
+    felt: Ints  # by species: whether someone's motion depends on it
     longest_step: float
+    sudden: Floats  # the times at which every step must end, then infinity
+    suddens: int
     adaptive: int
     tolerance: float
 
@@ -162,6 +165,8 @@ class State(Tables):
     start_high: Floats
     box_low: Floats  # where motion can take them before `motion_until`
     box_high: Floats
+    fall: Floats  # how far that is
+    rise: Floats
     first_class: Ints  # by species; a class is a bin, or a whole species in the cell engine
     class_low: Floats
     class_high: Floats
@@ -176,6 +181,7 @@ class State(Tables):
     doubt_seen: int
     rate: float  # of proposals
     cost: float  # of a refresh, in proposals
+    sum_cost: float  # of a whole sum, likewise
     until: float
     window: float
     motion_until: float
@@ -234,6 +240,8 @@ class State(Tables):
     step_end: float
     step: float
     step_events: int
+    step_total: Ints  # at its start
+    abrupt: int  # it ends at a change that has only just happened, so there is nothing to correct
     strain: Floats  # what the last steps corrected, moved and travelled
 
     nodes: int

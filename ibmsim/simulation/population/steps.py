@@ -1,51 +1,54 @@
 """Choose the steps of motion that has no exact solution."""
 
+import itertools
 import math
 
-import numpy as np
-
-from ibmsim.formula.evaluate import evaluate
-from ibmsim.formula.interval import bounds
-from ibmsim.formula.tree import Call, Expr, names
+from ibmsim.errors import InputError
+from ibmsim.formula.landmarks import landmarks
+from ibmsim.formula.tree import Number, substitute
 from ibmsim.simulation.population.plan import Plan
-from ibmsim.simulation.population.state import State
+from ibmsim.simulation.population.state import ALONE, CLASSES, State
 
+MOST_SUDDEN = 100_000
+FIRST_STEP = 1e-6  # of the whole run
 # What one step of coupled motion may hold, on average over the individuals.
 CORRECTION = 0.03  # as a share of the distance moved
 TRAVEL = 0.25  # as a share of the range, or of twice the range of interaction
 EVENTS = 0.2  # births and deaths per individual
 
 
-def longest_step(plan: Plan, noisy: bool) -> float:
-    """The step of one individual adapts to its surroundings, but could not see a brief change in time."""
-    model = plan.model
-    if model.run.step:
-        return model.run.step
-    rules = [plan.rules[r].expr for m in plan.motions for r in (m.drift, m.noise)]
-    features = [_briefest(part, model.parameters, model.end) for r in rules for part in _of_time(r, plan)]
-    return min([model.end / (200 if noisy else 20), *features])
+def sudden_times(plan: Plan) -> list[float]:
+    """Steps adapt to what they meet but could pass over a pulse, so they end at each jump and peak in time.
+
+    The instant before is listed too, so that the step which ends there sees only its own side of a jump.
+    """
+    model, found = plan.model, set()
+    numbers = {name: Number(value) for name, value in model.parameters.items()}
+    # Under coupling, a pulse of births or deaths changes the motion too.
+    rules = [r for m in plan.motions for r in (m.drift, m.noise)] + [
+        t.rule for t in plan.terms if plan.coupled
+    ]
+    for rule in (plan.rules[r] for r in rules):
+        ranges = {
+            v.name: (v.low, v.high) for v in model.species[rule.species].variables if v.length < math.inf
+        }
+        marks = landmarks([substitute(rule.expr, numbers)], "t", 0.0, model.end, ranges)
+        times = list(itertools.islice(marks, MOST_SUDDEN))
+        if len(times) == MOST_SUDDEN:
+            cause = f"{rule.written.text} turns or jumps at over {MOST_SUDDEN:,} times"
+            raise InputError(
+                cause, "End earlier, or replace the quick changes by their mean.", rule.written.place
+            )
+        found |= {*times, *(math.nextafter(t, 0) for t in times)}
+    return [*sorted(found), math.inf]
 
 
-def _of_time(expr: Expr, plan: Plan) -> list[Expr]:
-    """The largest parts of a formula that depend on time alone."""
-    if names(expr) - plan.model.parameters.keys() == {"t"}:
-        return [expr]
-    return [part for a in expr.args for part in _of_time(a, plan)] if isinstance(expr, Call) else []
-
-
-def _briefest(expr: Expr, parameters: dict[str, float], end: float) -> float:
-    """A step so short that the formula does nothing in it which its values at three times would hide."""
-    low, high = bounds(expr, {**parameters, "t": (0.0, end)})
-    spans, step = [0.0], end
-    while spans and step > 1e-6 * end and math.isfinite(high - low):
-        hiding = []
-        for start in spans[:: 1 + len(spans) // 64]:
-            seen = evaluate(expr, {**parameters, "t": np.linspace(start, start + step, 3)})
-            least, most = bounds(expr, {**parameters, "t": (start, start + step)})
-            if max(most - seen.max(), seen.min() - least) > 0.05 * (high - low):
-                hiding += [start, start + step / 2]
-        spans, step = hiding, step / 2
-    return step / 2 if step < end / 2 else end
+def next_sudden(s: State, time: float) -> float:
+    low, high = 0, s.suddens - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if s.sudden[middle] <= time else (low, middle)
+    return s.sudden[low]
 
 
 def next_coupled_step(s: State) -> float:
@@ -64,4 +67,19 @@ def next_coupled_step(s: State) -> float:
     wanted, weight = max(paces) / elapsed * s.step, min(elapsed / s.step, 1.0)
     # A small population shows its pace with noise, so average, unless the step is far too short.
     change = 0.25**weight if wanted < 0.01 else 1 + weight * (wanted - 1) / 2
-    return min(max(s.step / change, 1e-9 * s.end), s.end / 50, s.longest_step)
+    return min(max(s.step / change, 1e-9 * s.end), s.end / 50, EVENTS / _quickest_turnover(s))
+
+
+def _quickest_turnover(s: State) -> float:
+    """A rare species with short lives would go unseen in the mean over all."""
+    quickest = 1e-300
+    for term, (species, kind) in enumerate(zip(s.term_species.tolist(), s.term_kind.tolist(), strict=True)):
+        if kind == ALONE and s.total[species] and s.felt[species]:
+            quickest = max(quickest, s.term_share[term] * s.term_low[term * CLASSES :][:CLASSES].max())
+    return float(quickest)
+
+
+def upheaval(s: State) -> bool:
+    """Whether a species that drives motion has appeared, or changed far more than the step allowed for."""
+    counts = zip(s.felt.tolist(), s.step_total.tolist(), s.total.tolist(), strict=False)
+    return any(felt and abs(now - was) > 0.3 * was + 4 * math.sqrt(was) for felt, was, now in counts)

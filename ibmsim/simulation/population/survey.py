@@ -70,7 +70,7 @@ def _correct(s: State, species: int, i: int) -> None:
             s.slopes[SLOPES * m + 2 + side] = abs(motion(s, s.motion_noise[m], i))
         for f in range(FRESH - FROZEN):
             s.rows[i + FROZEN + f] = s.rows[i + FRESH + f]
-    duration = s.time - s.rows[i + SINCE]
+    duration = 0.0 if s.abrupt else s.time - s.rows[i + SINCE]
     if GLIMPSED:
         for m in range(first, last):
             before = s.rows[i + SLOPE + m - first]

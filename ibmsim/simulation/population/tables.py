@@ -13,7 +13,7 @@ from ibmsim.formula.tree import Expr, Name, walk
 from ibmsim.simulation.population.plan import Kind, Plan, Term, absorbed
 from ibmsim.simulation.population.shape import Shape, rate_columns
 from ibmsim.simulation.population.state import CLASSES, DISTANCE, OWN, SHELLS, TIME, State, Tables
-from ibmsim.simulation.population.steps import longest_step
+from ibmsim.simulation.population.steps import sudden_times
 
 _BOUNDARIES = ("closed", "periodic", "absorbing")
 
@@ -37,7 +37,7 @@ def fill_tables(plan: Plan, shape: Shape, constants: list[float]) -> State:
 
 def structure(s: State) -> dict[str, int | tuple[int, ...]]:
     """The tables that no number in the scenario affects, and which can therefore be compiled in."""
-    by_value = ("limit", "adaptive", "code", "handle", "repeated")
+    by_value = ("limit", "adaptive", "suddens", "code", "handle", "repeated")
     return {
         name: tuple(getattr(s, name).tolist()) if is_array else getattr(s, name)
         for name, dtype, is_array in Tables.layout
@@ -197,7 +197,13 @@ def _motions(plan: Plan, shape: Shape) -> dict[str, Any]:
         "stepped": (plan.stepped(i) * (1 + (i in shape.noisy_species)) for i in everyone),
         "first_frozen": _firsts(map(plan.frozen, everyone)),
         "frozen": (q for i in everyone for q in plan.frozen(i)),
-        "longest_step": longest_step(plan, shape.DIFFUSING),
+        "felt": (
+            any(plan.sums[q].interaction.source == i for j in everyone for q in plan.frozen(j))
+            for i in everyone
+        ),
+        "longest_step": model.run.step or model.end / (200 if shape.DIFFUSING else 20),
+        "sudden": (sudden := sudden_times(plan)),
+        "suddens": len(sudden),
         "adaptive": model.run.step is None,
         # Under coupling the step of the sums limits the accuracy anyway.
         "tolerance": 1e-4 if shape.COUPLED else 1e-6,

@@ -65,7 +65,8 @@ class Windows:
 
     def refresh(self, s: State, steps: int = 0) -> None:
         """Open the next window. If no bound exists, try again with less room around the population."""
-        if not steps and not s.laid_out / 2 - 20 <= s.living <= 2 * s.laid_out + 20:
+        resized = not s.laid_out / 2 - 20 <= s.living <= 2 * s.laid_out + 20
+        if not steps and (resized or (self.shape.summing and s.time >= s.motion_until)):
             return self.regrid(s)
         for attempt in range(4):
             if s.status > REGRID:
@@ -143,7 +144,8 @@ class Windows:
         sorted_by_place = self.shape.ROAMING and s.cells > 1
         if sorted_by_place and not steps:
             self.layout.store(s, self.layout.gather(s))
-        span, steps, budget = s.motion_window, steps | HULLS, 8 * s.living + s.cells / 4 + 256
+        span, steps = s.motion_window, steps | HULLS
+        budget = s.living / 8 + 64 if self.shape.summing else 8 * s.living + s.cells / 4 + 256
         while True:
             s.until = min(s.time + span, s.end)
             self._keep(s, steps | WIDEN | CHANGING_KERNELS | CAPS | WEIGH)
@@ -154,13 +156,11 @@ class Windows:
             span = min(span / 2, s.end) if not cheap else max(0.99 * safe, span / 8)
             if _too_short(s, span):
                 return False
-        s.motion_until, s.motion_window = (
-            s.until,
-            min(2 * span if s.rate * span < budget / 3 else span, s.end),
-        )
+        s.motion_until = s.until
+        s.motion_window = min(2 * span if s.rate * span < budget / 3 else span, s.end)
         if sorted_by_place:
             s.motion_window = min(s.motion_window, 0.99 * safe)
-        elif s.covered:
+        elif s.covered and not self.shape.summing:
             s.motion_until = math.inf
             moving = s.changing > 0
             s.start_low[moving], s.start_high[moving] = -math.inf, math.inf
