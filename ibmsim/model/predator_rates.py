@@ -53,10 +53,6 @@ def refusal(formula: Formula, value: float, age: float, prey: float, is_hazard: 
     return RunError(f"{quote(formula.text)} is {what}" + (state and f" at {state}"), remedy, formula.place)
 
 
-def at_time(error: RunError, time: float) -> RunError:
-    return RunError(f"{error.cause} (t = {time:.6g})", error.remedy, error.place)
-
-
 def not_integrable(rule: Law | Formula, prey: float) -> RunError:
     cause = f"the hazard of {quote(rule.text)} rises too fast towards age 0 at prey = {prey:.6g}"
     remedy = "It may be infinite at age 0, but no steeper than age^-0.97, or spells would have no length."

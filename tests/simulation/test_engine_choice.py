@@ -9,7 +9,7 @@ from ibmsim.model.scaling import at_size
 from ibmsim.simulation.compiled.cache import compile_entry
 from ibmsim.simulation.population.plan import make_plan
 from ibmsim.simulation.population.shape import Shape
-from tests.simulation.harness import advance, start, verified
+from tests.simulation.harness import advance, assert_mean, last_snapshot, simulated, start, verified
 
 CONTEST = """
     K: 300
@@ -89,7 +89,22 @@ STOCK = """
         initial: {density: 1}
     time: {end: 4}
 """
+FISHERY = """
+    K: 500
+    parameters: {c: 1}
+    species:
+      a:
+        traits: {size: {range: [0, 1]}, phase: {range: [0, 1], boundary: periodic}}
+        interactions:
+          spawners: {kernel: other.size^3*(other.size > 0.45)}
+        dynamics: {size: {drift: 1 - size}, phase: {drift: 1}}
+        birth: {rate: 20*size^3*(phase < 0.5)/(1 + 5*spawners), offspring: {size: "uniform(0, 0.2)"}}
+        death: c*(0.5 + (size > 0.4))
+        initial: {density: 1, state: {size: "uniform(0, 1)", phase: "uniform(0, 1)"}}
+    time: {end: 4}
+"""
 CASES = {
+    "a whole sum over growing individuals": (FISHERY, "BINS TALLIED FLOWING summing"),
     "products, and a sum common to all": (CONTEST, "BINS PRODUCTS TALLIED"),
     "a ratio of sums and a singular kernel": (GAME, "DIRECT"),
     "near and distant partners, among movers": (GRAZING, "CELLS DISTANT CROWDED ROAMING"),
@@ -148,3 +163,47 @@ def test_a_rate_may_be_infinite_just_beside_the_population(model_of):
     assert abs(left - 3000 * np.exp(-2)) < 4 * np.sqrt(3000 * np.exp(-2))
     with pytest.raises(RunError, match=r"1/x is infinite for a with x = 0 at t = 0"):
         advance(start(model_of(INVERSE.replace("x: 8", "x: 0"))), model)
+
+
+def test_a_partner_that_was_absorbed_no_longer_acts(model_of):
+    model = model_of("""
+        K: 2000
+        space: {x: {range: [0, 1], boundary: absorbing}}
+        species:
+          a: {interactions: {c: {kernel: 1, with: b}}, death: c, initial: {density: 1}}
+          b: {dynamics: {x: {drift: 1}}, initial: {density: 1}}
+        time: {end: 3, every: 3}
+    """)
+    assert_mean(simulated(model, 20)["a.density"][:, -1], np.exp(-1 / 2), wrong=np.exp(-0.55))
+
+
+@pytest.mark.parametrize(("noise", "factor"), [(None, "u"), (1e-9, "u"), (None, "u*others")])
+def test_a_pulse_in_a_drift_is_found_whatever_multiplies_it(model_of, noise, factor):
+    text = """
+        species:
+          a:
+            traits: {x: {}, u: {}}
+            interactions: {others: {kernel: 1}}
+            initial: {count: 2, state: {x: 1, u: 1}}
+        time: {end: 10, every: 10}
+    """
+    motion = {"drift": f"1e6*{factor}*(t > 1.03)*(t < 1.030001)"} | ({"noise": noise} if noise else {})
+    found = last_snapshot(model_of(text, {"species.a.dynamics.x": motion}))["a.x"]
+    assert found == pytest.approx(2, rel=1e-6)
+
+
+@pytest.mark.parametrize("cue", ["(t > 1.003)*(t < 1.004)", "(clock > 1.003)*(clock < 1.004)"])
+def test_a_brief_outbreak_moves_others_only_while_it_lasts(model_of, cue):
+    model = model_of(f"""
+        K: 200
+        species:
+          a:
+            traits: {{u: {{}}, clock: {{}}}}
+            interactions: {{c: {{kernel: 1, with: b}}}}
+            dynamics: {{u: {{drift: 500*c}}, clock: {{drift: 1}}}}
+            birth: {{rate: 1000*{cue}, species: b}}
+            initial: {{density: 1, state: {{u: 1, clock: 0}}}}
+          b: {{death: 500, initial: {{count: 0}}}}
+        time: {{end: 100, every: 100}}
+    """)
+    assert_mean(simulated(model, 40)["a.u.mean"][:, -1], 2, wrong=2.15)

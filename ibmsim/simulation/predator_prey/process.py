@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from ibmsim.errors import CappedError, InputError, RunError
+from ibmsim.errors import CappedError, InputError, RunError, at_time
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.spelling import quote
 from ibmsim.model import predator_rates
@@ -186,7 +186,7 @@ class PredatorPath(Replicate[State]):
             error = self._explain(model, s.prey / s.prey_scale)
         except RunError as found:
             error = found
-        return predator_rates.at_time(error, when)
+        return at_time(error, when)
 
     def _explain(self, model: PredatorPreyModel, prey: float) -> RunError:
         """Working the rates out again, with NumPy, raises the error that names the formula."""
