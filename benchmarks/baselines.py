@@ -22,7 +22,9 @@ def rebop(size, duration):
 
 
 def gillespy2(size, duration):
-    counts = _gillespy2_solver(size).run(t=duration, increment=duration / 100, seed=1)["N"]
+    solver = _gillespy2_solver(size)
+    solver.model.tspan = None  # the last run left its own
+    counts = solver.run(t=duration, increment=duration / 100, seed=1)["N"]
     return _logistic_events(np.asarray(counts), size, duration)
 
 

@@ -19,14 +19,11 @@ def _movers(n):
     return _plot(n) | {f"{PLANT}.dynamics": walking}
 
 
-def _predators(n):
-    return {
-        "K": n,
-        "predator.initial": 1,
-        "prey.birth": 1.5,
-        "prey.death": "prey",
-        "predator.handling.birth": 1,
-    }
+def _predators(search, handling):
+    """Near an equilibrium with ten prey for each predator."""
+    rates = {"prey.birth": 1.5, "prey.death": "prey", "predator.handling.birth": 1}
+    times = {"predator.search.time": search, "predator.handling.time": handling}
+    return "holling3", lambda n: {"K": n, "predator.initial": 1} | rates | times
 
 
 WORKLOADS = {
@@ -40,11 +37,8 @@ WORKLOADS = {
     "space, moving": (SPACE, _movers),
     "cline": ("cline", lambda n: {"K": 2 * n, "species.bird.initial.count": n}),
     "forest": ("forest", lambda n: {"parameters.L": math.sqrt(n / 1.3), "species.tree.initial.density": 1.3}),
-    "predators, memoryless": ("holling3", _predators),
-    "predators, Weibull": (
-        "holling3",
-        lambda n: (
-            _predators(n) | {"predator.search.time": "weibull(3, 1/prey^2)", "predator.handling.time": 1}
-        ),
-    ),
+    "predators, memoryless": _predators("exponential(1/prey^2)", "exponential(1)"),
+    "predators, Weibull": _predators("weibull(3, 1/prey^2)", 1),
+    "predators, pole at age 0": _predators("weibull(0.5, 0.5/prey^2)", "gamma(4, 0.25)"),
+    "predators, moving support": _predators("uniform(0, 2/prey^2)", 1),
 }
