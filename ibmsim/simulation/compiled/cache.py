@@ -41,13 +41,9 @@ def compile_entry(engine: Callable[[Any], int], state: type[Block], formulas: st
     `formulas` is the source that defines the engine's slots, and may import more of ibmsim's functions.
     Its dictionary FIXED, if any, gives fields of whole numbers that are the same in every block.
     """
-    label = f"{engine.__module__}.{engine.__name__} on {state.__name__}"
-    source = _TEMPLATE.format(label=label, preamble=PREAMBLE, formulas=formulas)
-    digest = hashlib.sha256(f"{source}{state.layout}{_sources(engine)}".encode()).hexdigest()[:24]
-    path = folder() / f"ibmsim_{digest}.py"
-    ready = path.with_suffix(".ready")
+    path, source = _module(engine, state, formulas)
     with contextlib.ExitStack() as stack:
-        if not (ready.exists() and path.exists()):
+        if not _ready(path):
             from filelock import FileLock
 
             stack.enter_context(FileLock(path.with_suffix(".lock")))
@@ -55,14 +51,30 @@ def compile_entry(engine: Callable[[Any], int], state: type[Block], formulas: st
                 # Collecting the compiler's many small objects would take a fifth of its time.
                 gc.disable()
                 stack.callback(gc.enable)
-            if not (ready.exists() and path.exists()):
+            if not _ready(path):
                 path.write_text(source, encoding="utf-8")
         module: Any = _import(path)
         module.engine = link.link(engine, module)
-        module.view = lowering.viewer(lowering.BlockType(digest, state.layout, getattr(module, "FIXED", {})))
+        fixed = getattr(module, "FIXED", {})
+        module.view = lowering.viewer(lowering.BlockType(path.stem, state.layout, fixed))
         entry: Entry = numba.njit("int64(int64)", cache=True, nogil=True, no_cfunc_wrapper=True)(module.entry)
-        ready.touch()
+        path.with_suffix(".ready").touch()
     return entry
+
+
+def is_compiled(engine: Callable[[Any], int], state: type[Block], formulas: str = "") -> bool:
+    return _ready(_module(engine, state, formulas)[0])
+
+
+def _module(engine: Callable[[Any], int], state: type[Block], formulas: str) -> tuple[Path, str]:
+    label = f"{engine.__module__}.{engine.__name__} on {state.__name__}"
+    source = _TEMPLATE.format(label=label, preamble=PREAMBLE, formulas=formulas)
+    digest = hashlib.sha256(f"{source}{state.layout}{_sources(engine)}".encode()).hexdigest()[:24]
+    return folder() / f"ibmsim_{digest}.py", source
+
+
+def _ready(path: Path) -> bool:
+    return path.with_suffix(".ready").exists() and path.exists()
 
 
 def _sources(engine: Callable[[Any], int]) -> str:

@@ -63,7 +63,6 @@ _PASSES = (
     untyped_passes.ReconstructSSA,
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,
-    typed_passes.IRLegalization,
     _Lowering,
     typed_passes.NoPythonBackend,
 )
@@ -100,7 +99,7 @@ class _Types:
 
 
 class _Compiler(compiler.CompilerBase):
-    """The passes that numbers, loops and calls need; the rest serve arrays, closures and exceptions."""
+    """The passes that numbers, loops and calls need; the rest serve arrays, closures and reference counts."""
 
     def define_pipelines(self) -> list[Any]:
         pipeline = PassManager("engine")
@@ -143,7 +142,7 @@ class _Linker:
         return intrinsic(call)
 
     def _compile(self, function: Any, args: tuple[Any, ...]) -> Any:
-        scope = dict(function.__globals__)
+        scope = lowering.BUILTINS | function.__globals__
         scope.update({n: self.resolve(n, scope[n]) for n in function.__code__.co_names if n in scope})
         copy = FunctionType(function.__code__, scope, function.__name__)
         # Machine code is found by name, and two models' copies may meet in one process.

@@ -165,6 +165,30 @@ def pick(typing_context: Any, test: Any, a: Any, b: Any) -> Any:
     return signature(kind, types.boolean, kind, kind), generate
 
 
+def _extreme(order: str) -> Any:
+    def extreme(typing_context: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            compare = builder.fcmp_ordered if kind == types.float64 else builder.icmp_signed
+            return builder.select(compare(order, args[1], args[0]), args[1], args[0])
+
+        kind = types.float64 if types.float64 in (a, b) else types.int64
+        return signature(kind, kind, kind), generate
+
+    return intrinsic(extreme)
+
+
+@intrinsic
+def _whole(typing_context: Any, x: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return context.cast(builder, args[0], sig.args[0], types.int64)
+
+    return signature(types.int64, x), generate
+
+
+# Numba's own are Python functions, which it would first compile for each type of argument.
+BUILTINS = {"min": _extreme("<"), "max": _extreme(">"), "int": _whole}
+
+
 def library_power(builder: Any, operands: Any) -> Any:
     """C's pow as a plain call. LLVM would compute its own version even on branches that are not taken."""
     kind = ir.FunctionType(ir.DoubleType(), 2 * [ir.DoubleType()])

@@ -1,6 +1,5 @@
 """Species without variables, at rates that ignore time: Gillespie's direct method on their counts."""
 
-import itertools
 import time
 from collections.abc import Callable
 
@@ -29,7 +28,6 @@ class Counts(RandomBlock):
     constants: Floats
     limit: float
     counts: Floats
-    edges: Floats  # the events' rates, cumulated
     time: float
     next: float  # of the next event, or negative if it is still to be drawn
     events: int
@@ -42,8 +40,11 @@ class Counts(RandomBlock):
     filled: int
 
 
-weigh: Callable[[Counts], float] = slot()  # fills `edges` and returns the total rate
-change: Callable[[Counts, float], float] = slot()  # makes the event at this point; returns the population
+# Each event waits for the last one's counts, which tuples keep in registers.
+Numbers = tuple[float, ...]
+load: Callable[[Counts], Numbers] = slot()
+weigh: Callable[[Counts, Numbers], tuple[Numbers, float]] = slot()  # the events' rates cumulated, and in all
+change: Callable[[Counts, Numbers, Numbers, float], tuple[Numbers, float]] = slot()  # new counts, their sum
 record: Callable[[Counts, int], None] = slot()
 
 
@@ -60,16 +61,17 @@ def propensity(s: Counts, n: float, rate: float, event: int) -> float:
 def gillespie(s: Counts) -> int:
     """Returns 1 if the population passed its limit."""
     stop, now, upcoming, full = s.times[s.filled], s.time, s.next, False
-    events, last = s.events, s.events + CHUNK
+    events, last, counts = s.events, s.events + CHUNK, load(s)
     while events < last and not full:
-        total = weigh(s)
+        edges, total = weigh(s, counts)
         if s.fault:
             break
         if upcoming < 0:
             upcoming = now + exponential(s) / total
         if upcoming <= stop:
             now, upcoming = upcoming, -1.0
-            full = change(s, uniform(s) * total) > s.limit
+            counts, living = change(s, counts, edges, uniform(s) * total)
+            full = living > s.limit
             events += 1
             continue
         record(s, s.filled)
@@ -101,40 +103,39 @@ def _generate(plan: Plan) -> tuple[str, list[float]]:
         bindings = {"t": "s.times[row]"}
         for name, q in plan.sums_of(species).items():
             one = plan.sums[q]
-            n = (
-                f"(s.counts[{one.interaction.source}] - 1.0)"
-                if one.skips_self
-                else f"s.counts[{one.interaction.source}]"
-            )
+            n = f"(n{one.interaction.source} - 1.0)" if one.skips_self else f"n{one.interaction.source}"
             kernel = float(evaluate(one.kernel, model.parameters))
             scaled = f"{emitter.number(kernel)} / {size}" if exactly else emitter.number(kernel / model.K)
             bindings[name] = f"({n} * {scaled})"
         return emitter.source(expr, bindings)
 
-    lines, total = ["@inlined", "def weigh(s):"], ""
+    everyone = range(len(model.species))
+    counts, edges = "".join(f"n{i}, " for i in everyone), "".join(f"e{e}, " for e in range(len(events) or 1))
+    lines = ["@inlined", "def load(s):", f"    return {''.join(f's.counts[{i}], ' for i in everyone)}"]
+    lines += ["@inlined", "def weigh(s, counts):", f"    {counts}= counts", "    e0 = 0.0"]
     for e, (i, rate, _, _, each) in enumerate(events):
         source = formula(i, rate.expr, None in expand(rate.expr, plan.sums_of(i).keys(), 3))
-        lines.append(
-            f"    s.edges[{e}] = {total}propensity(s, {f's.counts[{i}]' if each else size}, {source}, {e})"
-        )
-        total = f"s.edges[{e}] + "
-    lines += [f"    return {total[:-3] or '0.0'}", "@inlined", "def change(s, point):"]
-    for i in range(len(model.species)):
-        # Events are told apart by arithmetic: a jump would be guessed wrong half the time.
-        steps = [step * (target == i) for _, _, target, step, _ in events] or [0]
-        jumps = [
-            f" + pick(point < s.edges[{e}], {a - b}.0, 0.0)"
-            for e, (a, b) in enumerate(itertools.pairwise(steps))
-            if a != b
-        ]
-        lines.append(f"    s.counts[{i}] = s.counts[{i}] + {steps[-1]}.0{''.join(jumps)}")
+        before = f"e{e - 1} + " if e else ""
+        lines.append(f"    e{e} = {before}propensity(s, {f'n{i}' if each else size}, {source}, {e})")
+    lines += [f"    return ({edges}), e{max(len(events) - 1, 0)}"]
     lines += [
-        f"    return {' + '.join(f's.counts[{i}]' for i in range(len(model.species)))}",
-        "def record(s, row):",
+        "@inlined",
+        "def change(s, counts, edges, point):",
+        f"    ({counts}), ({edges}) = counts, edges",
     ]
+    for i in everyone:
+        # Events are told apart without a jump, which would be guessed wrong half the time.
+        steps = [step * (target == i) for _, _, target, step, _ in events] or [0]
+        lines.append(f"    n = n{i} + {steps[-1]}.0")
+        for e in reversed(range(len(steps) - 1)):
+            if steps[e] != steps[e + 1]:
+                lines.append(f"    n = pick(point < e{e}, n{i} + {steps[e]}.0, n)")
+        lines.append(f"    s.counts[{i}] = n{i} = n")
+    lines += [f"    return ({counts}), {' + '.join(f'n{i}' for i in everyone)}"]
+    lines += ["def record(s, row):", f"    {counts}= load(s)"]
     cells = []
     for i, species in enumerate(model.species):
-        n = f"s.counts[{i}]"
+        n = f"n{i}"
         cells += [n, f"{n} / {size}"]
         cells += [
             f"{n} * {formula(i, f.expr, True)} / {size} if {n} else 0.0" for f in species.observe.values()
@@ -156,12 +157,11 @@ class CountProcess:
         self.entry = compile_entry(gillespie, Counts, source)
         self.template.constants, self.template.next = np.array(constants), -1.0
         self.template.counts = np.array([initial_count(species) for species in model.species])
-        self.template.edges = np.zeros(len(_events(model)))
         self.compile_seconds = time.perf_counter() - began
 
     def start(self, seed: np.random.SeedSequence) -> "CountPath":
         s = Counts(self.template)
-        s.counts, s.edges = s.counts.copy(), s.edges.copy()
+        s.counts = s.counts.copy()
         s.take_stream(np.random.SFC64(seed))
         return CountPath(self, s)
 

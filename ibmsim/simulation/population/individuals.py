@@ -7,7 +7,7 @@ import numpy as np
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.process import Arrays
-from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.compiled.abreast import Order, compile_abreast
 from ibmsim.simulation.population import genealogy, upkeep
 from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, END_STEP, OBSERVE, PROPOSE, engine
 from ibmsim.simulation.population.faults import explain
@@ -40,9 +40,10 @@ class IndividualProcess:
         shared = assignments({name: getattr(shape, name) for name in upkeep.SLOTS} | {"AXES": 3})
         self.tables = fill_tables(plan, shape, constants)
         self.tables.limit = limit
-        events = compile_entry(engine, State, source + assignments({"FIXED": structure(self.tables)}))
-        bounds = events if shape.DIRECT else compile_entry(upkeep.upkeep, State, shared)
-        self.windows = Windows(Layout(plan, shape, compile_entry(arrange, State)), events, bounds)
+        source += assignments({"FIXED": structure(self.tables)})
+        orders: list[Order] = [(engine, State, source), (arrange, State, ""), (upkeep.upkeep, State, shared)]
+        entries = compile_abreast(orders[:2] if shape.DIRECT else orders)
+        self.windows = Windows(Layout(plan, shape, entries[1]), entries[0], entries[-1])
         self.compile_seconds = time.perf_counter() - began
 
     def start(self, seed: np.random.SeedSequence) -> "IndividualPath":

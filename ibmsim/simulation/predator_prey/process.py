@@ -11,7 +11,7 @@ from ibmsim.formula.spelling import quote
 from ibmsim.model import predator_rates
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.process import Arrays
-from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.compiled.abreast import Order, compile_abreast
 from ibmsim.simulation.predator_prey import state
 from ibmsim.simulation.predator_prey.engine import simulate
 from ibmsim.simulation.predator_prey.epochs import renew
@@ -53,8 +53,9 @@ class PredatorProcess:
         formulas = write_formulas(model, s)
         write_programs(model, s)
         started = time.perf_counter()
-        self.simulate = compile_entry(simulate, State, formulas)
-        self.renew = compile_entry(renew, State) if self.aged else None
+        orders: list[Order] = [(simulate, State, formulas), (renew, State, "")]
+        entries = compile_abreast(orders if self.aged else orders[:1])
+        self.simulate, self.renew = entries[0], entries[1] if self.aged else None
         self.compile_seconds = time.perf_counter() - started
 
     def _check_input(self, s: State) -> None:
