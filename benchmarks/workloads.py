@@ -3,6 +3,7 @@
 import math
 
 SPACE, PLANT = "spatial-logistic", "species.plant"
+_RECRUITING = {"species.animal.birth.rate": "2*(4 - x)/(1 + crowding)", "species.animal.death": 1}
 
 
 def _plot(n):
@@ -30,9 +31,9 @@ WORKLOADS = {
     "counts": ("logistic", lambda n: {"K": n, "species.cell.initial.density": 1}),
     "trait": ("kisdi", _kisdi),
     "trait, squared": ("kisdi", lambda n: _kisdi(n) | {"species.animal.death": "crowding^2"}),
-    "trait, saturating": ("kisdi", lambda n: _kisdi(n) | {"species.animal.death": "2*tanh(crowding/2)"}),
+    "trait, saturating": ("kisdi", lambda n: _kisdi(n) | _RECRUITING),
     "space": (SPACE, _plot),
-    "space, clustered": (SPACE, lambda n: _plot(n) | {"parameters.dispersal": 0.01, "parameters.d": 0.1}),
+    "space, clustered": (SPACE, lambda n: _plot(n) | {"parameters.dispersal": 0.02, "parameters.d": 0.05}),
     "space, squared": (SPACE, lambda n: _plot(n) | {f"{PLANT}.death": "d + crowding^2/200000"}),
     "space, moving": (SPACE, _movers),
     "cline": ("cline", lambda n: {"K": 2 * n, "species.bird.initial.count": n}),

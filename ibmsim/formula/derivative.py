@@ -69,6 +69,15 @@ def is_affine(expr: Expr, variables: frozenset[str]) -> bool:
     return allowed.get(expr.op, False) and all(is_affine(a, variables) for a in expr.args)
 
 
+def is_continuous(expr: Expr, variables: frozenset[str]) -> bool:
+    """Whether no jump depends on the variables, so that `derivative` bounds every change along them."""
+    if not isinstance(expr, Call) or not names(expr) & variables:
+        return True
+    if expr.op in (*_JUMPS, "overlap") or (expr.op == "where" and names(expr.args[0]) & variables):
+        return False
+    return all(is_continuous(a, variables) for a in expr.args)
+
+
 def _negative(expr: Expr) -> Expr:
     return expr.args[0] if isinstance(expr, Call) and expr.op == "neg" else -expr
 

@@ -39,7 +39,7 @@ def weigh_bins(s: State) -> None:
                     k = 0 if arrivals else unit - first
                     bound_term(s, term, k)
                     _add_entries(s, term, k, nobody if arrivals else unit)
-    s.cost = 60 + s.entries / 2 + 6 * s.terms * nobody / s.species
+    s.cost = 60 + s.entries / 2 + 6 * s.terms * nobody / s.species + s.counting * nobody * nobody / 16
 
 
 def _add_entries(s: State, term: int, k: int, unit: int) -> None:

@@ -3,7 +3,7 @@
 import math
 
 from ibmsim.formula.enclosure import Enclosure, enclose
-from ibmsim.simulation.population.slots import BINS
+from ibmsim.simulation.population.slots import BINS, TANGENTS
 from ibmsim.simulation.population.state import CLASSES, DISTANCE, MOST_BINS, OWN, PERIODIC, State
 
 INF = math.inf
@@ -36,12 +36,30 @@ def _cut(s: State, register: int, low: float, high: float, k: int, pieces: int) 
 
 def bound_term(s: State, term: int, k: int) -> None:
     low, high, defined = bound(s, s.term_rule[term], PIECES)
+    if TANGENTS:
+        overshoot = _bound_slopes(s, s.term_rule[term], k, low if defined else -1.0)
+        low, high = low - overshoot, high + overshoot
     if low < -1e-12 or not defined:
         # Go on proposing where a rate may be negative or undefined, so that it is found if it is.
         s.doubt += 1
         low, high = 0.0, max(max(high, 20 / s.end), -low if low > -INF else 0.0)
     s.term_low[term * CLASSES + k] = max(low, 0.0) * (1 - MARGIN)
     s.term_high[term * CLASSES + k] = max(high, 0.0) * (1 + MARGIN)
+
+
+def _bound_slopes(s: State, rule: int, k: int, lowest: float) -> float:
+    """Returns how far an estimate along the tangent can stray from the rule's range. None may be negative."""
+    first, last, overshoot = s.first_need[rule], s.first_need[rule + 1], 0.0 if s.sampling else INF
+    for n in range(first, last if s.sampling else first):
+        low, high, defined = bound(s, s.rules + s.sums + n, 1)
+        at, register = n * CLASSES + k, OWN + 2 * s.boxed + s.need[n]
+        s.slope[at], s.bend[at] = (low + high) / 2, (high - low) / 2 if defined else INF
+        overshoot += s.bend[at] * (s.high[register] - s.low[register])
+    if overshoot <= lowest and overshoot < INF:
+        return overshoot
+    for n in range(first, last):
+        s.bend[n * CLASSES + k] = INF
+    return 0.0
 
 
 def outline_classes(s: State) -> None:

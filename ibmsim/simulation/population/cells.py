@@ -4,11 +4,10 @@ Two cells with n and m occupants hold n m pairs, and n m <= a n² + m²/(4 a) fo
 proposes its own side of that sum, without knowing its neighbours, and the excess is rejected.
 """
 
-import numpy as np
-
 from ibmsim.simulation.compiled.block import Word, below, inlined, pick, prefetch
 from ibmsim.simulation.compiled.draws import fraction, uniform, word
 from ibmsim.simulation.population.events import decide, due
+from ibmsim.simulation.population.lookahead import NOTES, exchange, queued
 from ibmsim.simulation.population.rows import row, shifted, squared_distance
 from ibmsim.simulation.population.slots import ARRIVALS, DISTANT, MOVES, PAIRS, ROAMING, SPECIES, WIDTH
 from ibmsim.simulation.population.state import (
@@ -29,7 +28,8 @@ def propose_in_cells(s: State) -> None:
     while due(s):
         first, second = word(s), word(s)
         if s.large:
-            first, second = _foresee(s, first, second)
+            _foresee(s, first)
+            first, second = exchange(s, first, second)
         at = below(first, s.span)
         unit = s.tickets[at]
         species = _species_of(s, unit)
@@ -116,25 +116,20 @@ def _discard(s: State, species: int, unit: int, at: int, held: int) -> None:
 
 
 @inlined
-def _foresee(s: State, first: Word, second: Word) -> tuple[Word, Word]:
-    """Queue two fresh words and take the oldest. On the way, fetch what they are likely to need."""
-    here = 2 * (s.proposals & (AHEAD - 1))
-    oldest = Word(s.ring[here]), Word(s.ring[here + 1])
-    s.ring[here], s.ring[here + 1] = np.int64(first), np.int64(second)
-    prefetch(s.tickets, below(first, s.span))
-    soon = (here + AHEAD + AHEAD // 4) % (2 * AHEAD)
+def _foresee(s: State, newest: Word) -> None:
+    """Fetch a ticket, later the cells that it names, and later still their rows."""
+    prefetch(s.tickets, below(newest, s.span))
+    soon, sooner = queued(s, 3 * AHEAD // 8), NOTES + queued(s, 3 * AHEAD // 4)
     unit = s.tickets[below(Word(s.ring[soon]), s.span)]
     species = _species_of(s, unit)
     other = unit
     if PAIRS:
         _, other = _neighbour(s, (species + 1) * MOVES - 1, unit - species * s.cells, Word(s.ring[soon + 1]))
-    s.ring[2 * AHEAD + soon], s.ring[2 * AHEAD + soon + 1] = unit, other
+    s.ring[NOTES + soon], s.ring[NOTES + soon + 1] = unit, other
     prefetch(s.units, 4 * unit)
     prefetch(s.units, 4 * other)
-    sooner = 2 * AHEAD + (here + AHEAD // 2) % (2 * AHEAD)
     prefetch(s.rows, row(s, s.ring[sooner], 0))
     prefetch(s.rows, row(s, s.ring[sooner + 1], 0))
-    return oldest
 
 
 def _arrival(s: State) -> int:

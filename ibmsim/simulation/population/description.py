@@ -23,10 +23,8 @@ def describe(plan: Plan) -> list[str]:
         }[plan.engine]
     )
     for term in {plan.rules[t.rule].written.place: t for t in plan.terms if t.kind == Kind.SUMMED}.values():
-        sums = [
-            plan.sums[q] for q in plan.rules[term.rule].needs if not (plan.sums[q].common and plan.steady(q))
-        ]
-        if sums and not shape.DIRECT:
+        sums = [plan.sums[q] for q in plan.rules[term.rule].needs if plan.dear(q)]
+        if sums and not shape.DIRECT and not (shape.BINS and plan.has_tangent(term.rule)):
             over = (
                 "distinct states"
                 if shape.CLONED

@@ -33,6 +33,7 @@ from ibmsim.simulation.population.slots import (
     SINCE,
     SLOPE,
     TALLIED,
+    TANGENTS,
     VARIABLES,
     WIDTH,
     kernel,
@@ -57,6 +58,7 @@ from ibmsim.simulation.population.state import (
 )
 from ibmsim.simulation.population.storage import relocate
 from ibmsim.simulation.population.sums import catch_up, measure, measure_needs, retally
+from ibmsim.simulation.population.tangents import sample_rate
 from ibmsim.simulation.population.tickets import jostle, top_up
 
 ROUNDING = 1e-12  # a rate no further below zero is zero, as in 0.3 - 3*0.1
@@ -96,9 +98,13 @@ def decide(s: State, term: int, unit: int, i: int, j: int, level: float, bound: 
         elif PAIRS and not GLIMPSED and q >= 0 and level >= 0 and not look(s, s.sum_source[q], j):
             return
     if level >= 0:
-        if MEASURED and (DIRECT or s.term_kind[term] == SUMMED):
-            measure_needs(s, s.term_rule[term], unit, i)
-        rate = value(s, s.term_rule[term], seen)
+        rule = s.term_rule[term]
+        if TANGENTS and s.first_need[rule] < s.first_need[rule + 1] and s.term_kind[term] == SUMMED:
+            rate = sample_rate(s, term, unit, i, level)
+        else:
+            if MEASURED and not TANGENTS and (DIRECT or s.term_kind[term] == SUMMED):
+                measure_needs(s, rule, unit, i)
+            rate = value(s, rule, seen)
         if PAIRS and q >= 0:
             square = squared_distance(s, seen, j)
             rate *= kernel(s, q, seen, j, square) if square <= s.sum_reach[q] else 0.0

@@ -77,6 +77,8 @@ class IndividualProcess:
         s.low, s.high, s.total = s.low.copy(), s.high.copy(), np.zeros(s.groups, dtype=np.int64)
         s.result = np.zeros(2 * s.groups * s.boxed + len(plan.observed))
         s.measured, s.tally = np.full(s.sums, np.nan), np.full(4 * s.sums, -1.0)
+        if self.shape.TANGENTS:
+            s.sampled, (s.slope, s.bend) = np.zeros(s.sums), np.zeros((2, len(s.need) * CLASSES))
         s.term_low, s.term_high = np.zeros((2, (s.terms + 1) * CLASSES))
         s.ring, s.sum_unit = np.zeros(4 * AHEAD, dtype=np.int64), np.zeros(s.sums + 1)
         s.window = s.motion_window = s.end / 64

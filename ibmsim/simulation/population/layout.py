@@ -58,7 +58,10 @@ class Layout:
         self._allocate(s, [1] * s.species if self.shape.CELLS else sizes[: s.species], sum(sizes))
         self.store(s, self._with_clones(s, parts, rows) if self.shape.CLONED else rows)
         if self.shape.summing:
-            s.sum_cost = s.total[s.species :].sum() / 3 if self.shape.CLONED else len(rows)
+            whole = s.total[s.species :].sum() / 3 if self.shape.CLONED else len(rows)
+            bins = s.first_unit[s.species]
+            s.sampling = int(self.shape.TANGENTS and whole > 2 + bins / 4)
+            s.sum_cost = min(whole, 2 + bins / 8 + whole / 200) if s.sampling else whole
 
     def store(self, s: State, rows: Floats) -> None:
         """Sort rows into the present grid."""
@@ -67,6 +70,7 @@ class Layout:
         # The unit after the last stands for nobody: one individual among bins, none among cells.
         units[-1, START], units[-1, COUNT], units[-1, ROOM] = SPARE, not self.shape.CELLS, 1
         self.arrange(s, TALLY)
+        s.large, s.ring[2 * AHEAD :] = int(units.nbytes + 8 * s.width * s.used > LARGE), 0
         s.pool = min(s.used + 2 * len(rows) + 2 * s.widest + 64, 2**31 - 1)
         self.fill_pool(s, PLACE)
 
@@ -100,10 +104,11 @@ class Layout:
             binned = s.watched[v] == 2 and (self.shape.summing or not s.changing[v])
             if binned and 1e-9 * abs(low) + 1e-200 < high - low < math.inf:
                 spans.append((c, low, high))
-        if len(rows) < 64:
+        if len(rows) < 64 or not spans:
             return []
-        dear = self.shape.summing and not self.shape.CLONED
-        bins = min((2.5 if dear else 1.2) * len(rows) ** (1 / 3), MOST_BINS)
+        sample = rows[:: 1 + len(rows) // 200, [c for c, _, _ in spans]]
+        dear = self.shape.summing and (not self.shape.CLONED or len(np.unique(sample, axis=0)) > 30)
+        bins = min(2.5 * len(rows) ** (1 / 3), MOST_BINS) if dear else min(1.2 * len(rows) ** (1 / 3), 64)
         cells = max(int(bins ** (1 / max(len(spans[:3]), 1)) + 0.3), 1)
         for g, (c, low, high) in enumerate(spans[:3], 3 * species):
             s.edges[g * MOST_BINS :][:cells] = _edges(rows[:, c], low, high, cells)
@@ -112,13 +117,11 @@ class Layout:
     def _cells(self, s: State) -> list[tuple[int, int, float, float]]:
         cells = self.cell_counts(s)
         s.cells = math.prod(cells)
-        s.large = s.cells * s.species * (16 + 24 * s.width) > LARGE
         s.grid_inverse = np.array([(2**64 - 1) // n for n in (*cells, 1, 1)], dtype=np.uint64).view(np.int64)
         s.first_offset, s.offset, s.offset_gap = _stencils(self.ranges, self.lengths, cells, s.skin)
         s.offset_weight = np.ones(len(s.offset_gap), dtype=np.int32)
         s.urn = np.zeros(SHARES * len(s.offset_gap), dtype=np.int32)
         s.crowd = np.zeros((s.species * s.cells + 1) * s.crowds)
-        s.ring[2 * AHEAD :] = 0
         axes = zip(self.plan.model.space, cells, strict=True)
         return [(d, n, a.low, n / a.length) for d, (a, n) in enumerate(axes)] + [(0, 1, 0.0, 0.0)] * (
             3 - s.axes
@@ -166,16 +169,16 @@ class Layout:
             )
 
     def _with_clones(self, s: State, parts: list[Floats], rows: Floats) -> Floats:
-        clones = []
+        clones, s.vacant = [], np.zeros(s.species, dtype=np.int64)
         for species, part in enumerate(parts):
-            states = part[:, : s.variables[species]]
-            _, first, inverse, members = np.unique(
-                states, return_index=True, return_inverse=True, return_counts=True, axis=0
-            )
-            part[:, self.shape.CLONE] = inverse.ravel()
-            clones.append(part[first])
-            clones[-1][:, self.shape.CLONE] = members
-            s.total[s.species + species] = len(first)
+            # np.unique is several times slower on rows.
+            states = part[:, : max(s.variables[species], 1)] * bool(s.variables[species])
+            order = np.lexsort(states.T) if states.shape[1] > 1 else states[:, 0].argsort()
+            new = np.diff(states[order], axis=0, prepend=np.nan).any(axis=1)
+            part[order, self.shape.CLONE] = new.cumsum() - 1
+            clones.append(part[order[new]])
+            clones[-1][:, self.shape.CLONE] = np.diff(np.flatnonzero(new), append=len(part))
+            s.total[s.species + species] = len(clones[-1])
         return np.concatenate([rows, *clones])
 
 

@@ -7,6 +7,8 @@ from ibmsim.simulation.population.slots import CLONE, NODE, SPECIES, VARIABLES
 from ibmsim.simulation.population.state import COUNT, REGRID, ROOM, State, ask
 from ibmsim.simulation.population.storage import relocate
 
+SEARCHED = 64  # clones that a mutant is compared with; any other twins are merged at the next layout
+
 
 def enrol(s: State, species: int, parent: int) -> None:
     """Give the newcomer in the first row a node under the node `parent`."""
@@ -36,24 +38,31 @@ def release(s: State, i: int, time: float) -> None:
 def join_clone(s: State, species: int, faithful: bool) -> None:
     """Count the newcomer in the first row among those of its state. Clones are rows of one more unit."""
     unit = s.first_unit[SPECIES + species]
-    n = s.units[4 * unit + COUNT]
-    clone = int(s.rows[CLONE]) if faithful else n
-    for k in range(0 if faithful else n):
-        same = True
+    n, clone = s.units[4 * unit + COUNT], int(s.rows[CLONE]) if faithful else -1
+    for k in range(0 if faithful else min(n, SEARCHED)):
+        same = s.rows[row(s, unit, k) + CLONE] > 0
         for c in range(s.variables[species]):
             same &= s.rows[row(s, unit, k) + c] == s.rows[c]
-        if same or (clone == n and s.rows[row(s, unit, k) + CLONE] == 0):
-            clone = k
-        if same:
-            break
-    if clone == s.units[4 * unit + ROOM]:
-        relocate(s, unit)
-    members = s.rows[row(s, unit, clone) + CLONE] if clone < n else 0.0
-    s.total[SPECIES + species] = s.units[4 * unit + COUNT] = max(n, clone + 1)
-    copy_row(s, 0, row(s, unit, clone))
-    s.rows[row(s, unit, clone) + CLONE] = members + 1
+        clone = k if same else clone
+    if clone < 0:
+        clone = s.vacant[species] - 1
+        if clone >= 0:
+            s.vacant[species] = -int(s.rows[row(s, unit, clone) + CLONE])
+        else:
+            if n == s.units[4 * unit + ROOM]:
+                relocate(s, unit)
+            clone = n
+            s.total[SPECIES + species] = s.units[4 * unit + COUNT] = n + 1
+        copy_row(s, 0, row(s, unit, clone))
+        s.rows[row(s, unit, clone) + CLONE] = 0.0
+    s.rows[row(s, unit, clone) + CLONE] += 1
     s.rows[CLONE] = clone
 
 
 def leave_clone(s: State, species: int, i: int) -> None:
-    s.rows[row(s, s.first_unit[SPECIES + species], int(s.rows[i + CLONE])) + CLONE] -= 1
+    """An empty clone holds, as a negative number, the link to the one that was emptied before it."""
+    clone = int(s.rows[i + CLONE])
+    at = row(s, s.first_unit[SPECIES + species], clone) + CLONE
+    s.rows[at] -= 1
+    if s.rows[at] == 0:
+        s.rows[at], s.vacant[species] = -s.vacant[species], clone + 1

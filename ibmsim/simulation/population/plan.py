@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import Literal
 
 from ibmsim.errors import InputError
+from ibmsim.formula.derivative import is_continuous
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.interval import bounds
 from ibmsim.formula.tree import ONE, ZERO, Expr, Name, names, substitute
@@ -135,6 +136,15 @@ class Plan:
         if not one.local and {*own.dynamics, *other.dynamics} & {axis.name for axis in self.model.space}:
             moving.add("distance")
         return not (moving & names(one.kernel) or absorbed(other))
+
+    def dear(self, q: int) -> bool:
+        """Whether knowing a sum takes a look at all who count in it."""
+        return not (self.sums[q].common and self.steady(q))
+
+    def has_tangent(self, rule: int) -> bool:
+        """Whether a rule needs dear sums and is continuous in them."""
+        dear = frozenset(self.sums[q].interaction.name for q in self.rules[rule].needs if self.dear(q))
+        return bool(dear) and is_continuous(self.rules[rule].expr, dear)
 
     def sums_in(self, term: Term) -> list[int]:
         used = names(self.rules[term.rule].expr)

@@ -43,8 +43,9 @@ class Shape:
         self.DIFFUSING = any(i in self.noisy_species for i in stepped)
         self.WALLED = any(_walled(plan, m.species, m.column, m.drift) for m in noisy)
         # Whole sums are dear, so their bounds are worth sorting even movers into bins, anew for each window.
-        self.summing = self.BINS and any(not (plan.sums[q].common and plan.steady(q)) for q in in_events)
+        self.summing = self.BINS and any(map(plan.dear, in_events))
         self.CLONED = self.BINS and not self.MOVING and any(not plan.sums[q].common for q in in_events)
+        self.TANGENTS = self.BINS and any(plan.has_tangent(term.rule) for term in plan.terms)
         self.QUICK = self.BINS and not (self.GENEALOGY or self.CLONED or self.TALLIED or self.ABSORBED)
 
         # For each species, the sums over neighbours that its rates need whole.

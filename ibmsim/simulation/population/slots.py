@@ -48,6 +48,7 @@ TALLIED: bool = slot()  # such a sum that is common to all
 CROWDED: bool = slot()  # such a sum over neighbours, in a rate
 KEEPING: bool = slot()  # and individuals keep those sums themselves
 CLONED: bool = slot()  # such a sum over distinct states
+TANGENTS: bool = slot()  # such a sum over everyone, in a rate that has no jump in it
 QUICK: bool = slot()  # deaths and faithful births need no bookkeeping
 OBSERVED: bool = slot()
 GENEALOGY: bool = slot()

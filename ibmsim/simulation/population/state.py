@@ -21,7 +21,7 @@ CHILD, STAGE, CULPRIT, SPARE, GLIMPSE, RESERVED = 0, 1, 2, 3, 4, 6
 # The first registers of the interval machine. Own columns, the partner's and the sums follow.
 TIME, DISTANCE, OWN = range(3)
 
-MOST_BINS = 64  # along one dimension; a power of two
+MOST_BINS = 256  # along one dimension; a power of two
 HUGE = 1e300  # stands for infinity in the hot path, where the true test takes many more instructions
 CLASSES = 256  # the most bins of a species, and the most levels of crowding
 SHELLS = 64  # rings in which a kernel is bounded
@@ -68,7 +68,7 @@ class Tables(RandomBlock):
     rules: int
     counting: int  # whether a rate depends on a sum without `within`
     code: Ints
-    handle: Ints  # of each rule, then of each kernel
+    handle: Ints  # of each rule, then of each kernel, then of a rule's derivative by each need
     repeated: Ints  # two per handle: registers that occur twice, and so are worth cutting up; else DISTANCE
     first_need: Ints  # by rule
     need: Ints
@@ -138,6 +138,7 @@ class State(Tables):
     fault_value: float
     result: Floats
     measured: Floats  # by sum
+    sampled: Floats  # by sum: an estimate from one partner
 
     # Storage.
     rows: Floats
@@ -153,6 +154,9 @@ class State(Tables):
     grid_origin: Floats
     grid_scale: Floats
     edges: Floats  # between bins, which are uneven: MOST_BINS for each dimension, padded with infinity
+    large: int  # too large for the processor's nearer caches
+    ring: Ints  # two words for each proposal drawn ahead, then two notes on each
+    vacant: Ints  # by species: the clone that was last emptied, from 1
     near: Ints  # rows within reach
     close: Ints
     squares: Floats
@@ -182,6 +186,9 @@ class State(Tables):
     rate: float  # of proposals
     cost: float  # of a refresh, in proposals
     sum_cost: float  # of a whole sum, likewise
+    sampling: int  # whole sums are dear enough to try a tangent first
+    slope: Floats  # by need × CLASSES: of the rule along that sum
+    bend: Floats  # how far the true slope can be from it; infinite where there is no tangent
     until: float
     window: float
     motion_until: float
@@ -228,8 +235,6 @@ class State(Tables):
     occupied: int
     crowd: Floats  # by unit × crowd: no member's sum of kernels is larger
     crowd_scale: Floats  # by species × crowd: levels per unit of it
-    large: int
-    ring: Ints
     skin: float
     speed: float
     shake: float

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ibmsim.formula.derivative import derivative
 from ibmsim.formula.interval import Program
-from ibmsim.formula.tree import Expr, Name, walk
+from ibmsim.formula.tree import ZERO, Expr, Name, Number, walk
 from ibmsim.simulation.population.plan import Kind, Plan, Term, absorbed
 from ibmsim.simulation.population.shape import Shape, rate_columns
 from ibmsim.simulation.population.state import CLASSES, DISTANCE, OWN, SHELLS, TIME, State, Tables
@@ -127,15 +128,19 @@ def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
         repeated.extend([*twice, DISTANCE, DISTANCE][:2])
 
     moving = {r for m in plan.motions for r in (m.drift, m.noise)}
+    slopes = []
     for r, rule in enumerate(plan.rules):
         frozen = {q: OWN + shape.FROZEN + k for k, q in enumerate(plan.frozen(rule.species)) if r in moving}
         sums = {
             name: frozen.get(q, OWN + 2 * shape.boxed + q) for name, q in plan.sums_of(rule.species).items()
         }
-        add(rule.expr, columns(rule.species) | sums | {"t": TIME})
+        add(rule.expr, scope := columns(rule.species) | sums | {"t": TIME})
+        slopes += [(_slope(plan, r, q), scope) for q in rule.needs if shape.TANGENTS]
     for one in plan.sums:
         other = columns(one.interaction.source, "other.", OWN + shape.boxed)
         add(one.kernel, columns(one.species) | other | ({"distance": DISTANCE} if model.space else {}))
+    for slope, scope in slopes:
+        add(slope, scope)
     return {
         "rules": len(plan.rules),
         "code": program.code,
@@ -146,6 +151,13 @@ def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
         "first_need": _firsts(rule.needs for rule in plan.rules),
         "need": (q for rule in plan.rules for q in rule.needs),
     }
+
+
+def _slope(plan: Plan, rule: int, q: int) -> Expr:
+    """A sum that is known at no cost needs no tangent."""
+    if not plan.has_tangent(rule):
+        return Number(math.inf)
+    return derivative(plan.rules[rule].expr, plan.sums[q].interaction.name) if plan.dear(q) else ZERO
 
 
 def _terms(plan: Plan, shape: Shape) -> dict[str, Any]:

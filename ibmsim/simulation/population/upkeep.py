@@ -17,7 +17,7 @@ from ibmsim.simulation.population.state import TIME, State
 
 # Steps, taken in this order, that may be combined in one call.
 HULLS, WIDEN, KERNELS, CHANGING_KERNELS, CAPS, WEIGH, ISSUE = (1 << k for k in range(7))
-SLOTS = ("BINS", "CELLS", "CROWDED", "DISTANT", "KEEPING", "MOVING")
+SLOTS = ("BINS", "CELLS", "CROWDED", "DISTANT", "KEEPING", "MOVING", "TANGENTS")
 
 
 def upkeep(s: State) -> int:
