@@ -7,6 +7,7 @@ from ibmsim import simulation
 from ibmsim.errors import RunError
 from ibmsim.model.scaling import at_size
 from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.population import layout
 from ibmsim.simulation.population.plan import make_plan
 from ibmsim.simulation.population.shape import Shape
 from tests.simulation.harness import advance, assert_mean, last_snapshot, simulated, start, verified
@@ -103,7 +104,9 @@ FISHERY = """
         initial: {density: 1, state: {size: "uniform(0, 1)", phase: "uniform(0, 1)"}}
     time: {end: 4}
 """
+SATURATING = CONTEST.replace("c*(contest + contest^2)", "4*c*tanh(contest)")
 CASES = {
+    "a nonlinear rate of a sum over distinct states": (SATURATING, "BINS CLONED TANGENTS"),
     "a whole sum over growing individuals": (FISHERY, "BINS TALLIED FLOWING summing"),
     "products, and a sum common to all": (CONTEST, "BINS PRODUCTS TALLIED"),
     "a ratio of sums and a singular kernel": (GAME, "DIRECT"),
@@ -120,6 +123,19 @@ def test_the_chosen_engine_follows_the_generator(model_of, name):
     assert [part for part in parts.split() if not getattr(shape, part)] == []
     assert verified(model, effort=0.2).agrees
     assert not verified(model, effort=0.2, faults={"parameters.c": 1.15}).agrees
+
+
+@pytest.mark.parametrize("text", [CONTEST, SATURATING, GRAZING], ids=["products", "clones", "cells"])
+def test_proposals_drawn_in_advance_follow_the_generator_and_resume(model_of, monkeypatch, text):
+    monkeypatch.setattr(layout, "LARGE", 0)
+    model = model_of(text)
+    assert verified(model, effort=0.2).agrees
+    assert not verified(model, effort=0.2, faults={"parameters.c": 1.15}).agrees
+    path = start(model)
+    advance(path, model, [2])
+    assert path.state.large
+    resumed = simulation.prepare(model).resume(path.save())
+    assert np.array_equal(advance(resumed, model, [4]), advance(path, model, [4]))
 
 
 @pytest.mark.parametrize("text", [CONTEST, GAME])

@@ -7,13 +7,12 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ibmsim.simulation.compiled.block import Block
 from ibmsim.simulation.compiled.cache import Entry, compile_entry, is_compiled
 
-Order = tuple[Callable[[Any], int], type[Block], str]  # the arguments of `compile_entry`
+Order = tuple[Any, Any, str]  # the arguments of `compile_entry`
 
 _START = f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__} as m; m.assist()"
 

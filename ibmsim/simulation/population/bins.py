@@ -1,20 +1,19 @@
 """Proposals for individuals that all meet: from one table of terms and pairs of bins."""
 
-from ibmsim.simulation.compiled.block import Word, below, inlined, pick, prefetch
-from ibmsim.simulation.compiled.draws import fraction, word
+from ibmsim.simulation.compiled.block import Word, below, inlined, pick
+from ibmsim.simulation.compiled.draws import fraction
 from ibmsim.simulation.population.events import decide, due, recount
-from ibmsim.simulation.population.lookahead import NOTES, exchange, queued
+from ibmsim.simulation.population.lookahead import NOTE, fetch_row, next_words, queued
 from ibmsim.simulation.population.rows import copy_row, row
-from ibmsim.simulation.population.slots import BARE, CLONE, CLONED, PAIRS, QUICK, SPECIES, WIDTH
+from ibmsim.simulation.population.slots import BARE, CLONE, CLONED, PAIRS, PRODUCTS, QUICK, SPECIES, WIDTH
 from ibmsim.simulation.population.state import AHEAD, COUNT, SPARE, State
 
 
 def propose_in_bins(s: State) -> None:
     while due(s):
-        first, bits = word(s), word(s)
+        first, bits, third = next_words(s)
         if s.large:
-            _foresee(s, first, bits)
-            first, bits = exchange(s, first, bits)
+            _foresee(s)
         e = _entry(s, first)
         term, unit = s.entry_term[e], s.entry_unit[e]
         # The table counts a bin at its cap; a draw beyond the real count finds nobody.
@@ -24,7 +23,7 @@ def propose_in_bins(s: State) -> None:
         real, i = k < n, row(s, unit, k)
         j = i
         if PAIRS:
-            bits, other = word(s), s.entry_partner[e]
+            bits, other = third, s.entry_partner[e]
             k = below(bits, s.cap[other])
             bits *= Word(s.cap[other])
             j = row(s, other, k)
@@ -50,13 +49,14 @@ def _entry(s: State, bits: Word) -> int:
 
 
 @inlined
-def _foresee(s: State, first: Word, second: Word) -> None:
+def _foresee(s: State) -> None:
     """Fetch an individual's row, and later that of its clone."""
-    unit = s.entry_unit[_entry(s, first)]
-    i = row(s, unit, below(second, s.cap[unit]))
-    prefetch(s.rows, i)
+    here, soon = queued(s, 0), queued(s, AHEAD // 2) + NOTE
+    e = _entry(s, Word(s.ring[here]))
+    i = row(s, s.entry_unit[e], below(Word(s.ring[here + 1]), s.cap[s.entry_unit[e]]))
+    fetch_row(s, i)
+    if PRODUCTS:  # none of these proposals is sure without its partner
+        fetch_row(s, row(s, s.entry_partner[e], below(Word(s.ring[here + 2]), s.cap[s.entry_partner[e]])))
     if CLONED:
-        here, soon = NOTES + queued(s, 0), NOTES + queued(s, AHEAD // 2)
-        s.ring[here], s.ring[here + 1] = i, s.term_species[s.entry_term[_entry(s, first)]]
-        clones = s.first_unit[SPECIES + s.ring[soon + 1]]
-        prefetch(s.rows, row(s, clones, int(s.rows[s.ring[soon] + CLONE])))
+        s.ring[here + NOTE], s.ring[here + NOTE + 1] = i, s.term_species[s.entry_term[e]]
+        fetch_row(s, row(s, s.first_unit[SPECIES + s.ring[soon + 1]], int(s.rows[s.ring[soon] + CLONE])))

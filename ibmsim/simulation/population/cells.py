@@ -7,7 +7,7 @@ proposes its own side of that sum, without knowing its neighbours, and the exces
 from ibmsim.simulation.compiled.block import Word, below, inlined, pick, prefetch
 from ibmsim.simulation.compiled.draws import fraction, uniform, word
 from ibmsim.simulation.population.events import decide, due
-from ibmsim.simulation.population.lookahead import NOTES, exchange, queued
+from ibmsim.simulation.population.lookahead import NOTE, fetch_row, next_words, queued
 from ibmsim.simulation.population.rows import row, shifted, squared_distance
 from ibmsim.simulation.population.slots import ARRIVALS, DISTANT, MOVES, PAIRS, ROAMING, SPECIES, WIDTH
 from ibmsim.simulation.population.state import (
@@ -26,10 +26,9 @@ from ibmsim.simulation.population.tickets import demand, level_of, respan
 
 def propose_in_cells(s: State) -> None:
     while due(s):
-        first, second = word(s), word(s)
+        first, second, third = next_words(s)
         if s.large:
-            _foresee(s, first)
-            first, second = exchange(s, first, second)
+            _foresee(s)
         at = below(first, s.span)
         unit = s.tickets[at]
         species = _species_of(s, unit)
@@ -45,30 +44,30 @@ def propose_in_cells(s: State) -> None:
             move = moves
             for m in range(MOVES - 1):
                 move += position >= n * s.move_base[bases + m]
-            term, i = s.move_term[move], row(s, unit, below(second, n))
+            term, i = s.move_term[move], row(s, unit, below(third, n))
             j, bound = i, s.term_high[term * CLASSES + level]
             if DISTANT and s.term_sum[term] >= 0:
                 j = _distant_partner(s, s.term_sum[term])
                 if j < 0 or (j == i and s.term_alone[term]):
                     continue
                 bound *= s.kernel_high[s.first_pair[s.term_sum[term]]]
-            threshold = fraction(second * Word(n)) * bound
+            threshold = fraction(second) * bound
             if threshold < s.term_low[term * CLASSES + level] and not (DISTANT and s.term_sum[term] >= 0):
                 threshold = -1.0
         elif PAIRS and position - alone < n * n * s.move_slope[moves + MOVES - 1]:
             move = moves
             for m in range(MOVES - 1):
                 move += position - alone >= n * n * s.move_slope[moves + m]
-            term, q, bits = s.move_term[move], s.move_sum[move], word(s)
+            term, q = s.move_term[move], s.move_sum[move]
             k, other = _neighbour(s, move, unit - species * s.cells, second)
             rivals = s.units[4 * other + COUNT]
             i, j = (
-                row(s, unit, below(bits, n)),
+                row(s, unit, below(third, n)),
                 row(s, other, below(second * Word(s.sum_urn_size[q]), rivals)),
             )
             most = s.offset_weight[k] * s.sum_unit[q]
             pairs = s.move_balance[2 * move] * (n * n) + s.move_balance[2 * move + 1] * (rivals * rivals)
-            threshold = fraction(bits * Word(n)) * most * pairs
+            threshold = fraction(third * Word(n)) * most * pairs
             if not ROAMING:
                 # The bound on the partner's ring turns most pairs down before any formula is evaluated.
                 ring = squared_distance(s, i, j) * s.sum_rings[q]
@@ -116,20 +115,22 @@ def _discard(s: State, species: int, unit: int, at: int, held: int) -> None:
 
 
 @inlined
-def _foresee(s: State, newest: Word) -> None:
+def _foresee(s: State) -> None:
     """Fetch a ticket, later the cells that it names, and later still their rows."""
-    prefetch(s.tickets, below(newest, s.span))
-    soon, sooner = queued(s, 3 * AHEAD // 8), NOTES + queued(s, 3 * AHEAD // 4)
-    unit = s.tickets[below(Word(s.ring[soon]), s.span)]
-    species = _species_of(s, unit)
-    other = unit
-    if PAIRS:
-        _, other = _neighbour(s, (species + 1) * MOVES - 1, unit - species * s.cells, Word(s.ring[soon + 1]))
-    s.ring[NOTES + soon], s.ring[NOTES + soon + 1] = unit, other
+    prefetch(s.tickets, below(Word(s.ring[queued(s, 0)]), s.span))
+    soon, sooner = queued(s, 3 * AHEAD // 8), queued(s, 3 * AHEAD // 4)
+    other = unit = s.tickets[below(Word(s.ring[soon]), s.span)]
     prefetch(s.units, 4 * unit)
-    prefetch(s.units, 4 * other)
-    prefetch(s.rows, row(s, s.ring[sooner], 0))
-    prefetch(s.rows, row(s, s.ring[sooner + 1], 0))
+    own = s.ring[sooner + NOTE]
+    fetch_row(s, row(s, own, below(Word(s.ring[sooner + 2]), s.units[4 * own + COUNT])))
+    if PAIRS:
+        species = _species_of(s, unit)
+        _, other = _neighbour(s, (species + 1) * MOVES - 1, unit - species * s.cells, Word(s.ring[soon + 1]))
+        prefetch(s.units, 4 * other)
+        rival, q = s.ring[sooner + NOTE + 1], s.move_sum[(_species_of(s, own) + 1) * MOVES - 1]
+        bits = Word(s.ring[sooner + 1]) * Word(s.sum_urn_size[q])
+        fetch_row(s, row(s, rival, below(bits, s.units[4 * rival + COUNT])))
+    s.ring[soon + NOTE], s.ring[soon + NOTE + 1] = unit, other
 
 
 def _arrival(s: State) -> int:

@@ -18,7 +18,7 @@ from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.shape import Shape
 from ibmsim.simulation.population.size import capped, population_limit
 from ibmsim.simulation.population.source import assignments, generate
-from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, REGRID, SHELLS, State
+from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, QUEUED, REGRID, SHELLS, State
 from ibmsim.simulation.population.steps import FIRST_STEP, next_coupled_step, next_sudden, upheaval
 from ibmsim.simulation.population.storage import MOMENTS, REFILL, arrange
 from ibmsim.simulation.population.tables import fill_tables, structure
@@ -58,7 +58,7 @@ class IndividualProcess:
         rows = np.zeros((int(s.total @ s.stored[: s.groups]), s.width))
         for part, one in zip(self.windows.layout.split(s, rows), model.species, strict=True):
             part[:, : len(one.variables)] = states.pop(0)[: len(part)]
-        s.ring[: 2 * AHEAD] = generator.random_raw(2 * AHEAD).view(np.int64)
+        s.ring = generator.random_raw(QUEUED * AHEAD).view(np.int64)
         s.take_stream(generator)
         if shape.GENEALOGY:
             genealogy.found(s, shape, rows)
@@ -80,7 +80,7 @@ class IndividualProcess:
         if self.shape.TANGENTS:
             s.sampled, (s.slope, s.bend) = np.zeros(s.sums), np.zeros((2, len(s.need) * CLASSES))
         s.term_low, s.term_high = np.zeros((2, (s.terms + 1) * CLASSES))
-        s.ring, s.sum_unit = np.zeros(4 * AHEAD, dtype=np.int64), np.zeros(s.sums + 1)
+        s.sum_unit = np.zeros(s.sums + 1)
         s.window = s.motion_window = s.end / 64
         s.step_end, s.cost = math.inf, 100.0
         if self.shape.CELLS:

@@ -8,9 +8,21 @@ from collections.abc import Callable
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.simulation.population.lookahead import NOTE
 from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.shape import Shape
-from ibmsim.simulation.population.state import AHEAD, COUNT, MOST_BINS, ROOM, SHARES, SPARE, START, State
+from ibmsim.simulation.population.state import (
+    AHEAD,
+    COUNT,
+    LINE,
+    MOST_BINS,
+    QUEUED,
+    ROOM,
+    SHARES,
+    SPARE,
+    START,
+    State,
+)
 from ibmsim.simulation.population.storage import GATHER, PLACE, TALLY
 
 LARGE = 2**20  # bytes of cells and rows, beyond which they no longer fit the processor's nearer caches
@@ -70,13 +82,15 @@ class Layout:
         # The unit after the last stands for nobody: one individual among bins, none among cells.
         units[-1, START], units[-1, COUNT], units[-1, ROOM] = SPARE, not self.shape.CELLS, 1
         self.arrange(s, TALLY)
-        s.large, s.ring[2 * AHEAD :] = int(units.nbytes + 8 * s.width * s.used > LARGE), 0
+        s.large = int(units.nbytes + 8 * s.width * s.used > LARGE)
+        s.ring.reshape(AHEAD, QUEUED)[:, NOTE:] = 0
         s.pool = min(s.used + 2 * len(rows) + 2 * s.widest + 64, 2**31 - 1)
         self.fill_pool(s, PLACE)
 
     def fill_pool(self, s: State, task: int) -> None:
         """From `s.staged`, by sorting it or as it was gathered."""
-        s.rows = np.zeros(s.pool * s.width)  # pages that are never touched take no memory
+        pool = np.zeros(s.pool * s.width + LINE)  # pages that are never touched take no memory
+        s.rows = pool[-pool.ctypes.data // 8 % LINE :]  # so that fewer rows lie across two lines
         self.arrange(s, task)
         s.staged = np.empty(0)
         if self.shape.MEASURED:

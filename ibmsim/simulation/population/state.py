@@ -27,6 +27,8 @@ CLASSES = 256  # the most bins of a species, and the most levels of crowding
 SHELLS = 64  # rings in which a kernel is bounded
 SHARES = 32  # the highest weight of a neighbouring cell
 AHEAD = 32  # proposals drawn in advance so that their memory can be fetched
+QUEUED = 5  # numbers kept for each
+LINE = 8  # numbers in a line of the processor's cache
 
 
 class Tables(RandomBlock):
@@ -155,7 +157,7 @@ class State(Tables):
     grid_scale: Floats
     edges: Floats  # between bins, which are uneven: MOST_BINS for each dimension, padded with infinity
     large: int  # too large for the processor's nearer caches
-    ring: Ints  # two words for each proposal drawn ahead, then two notes on each
+    ring: Ints  # the proposals drawn in advance
     vacant: Ints  # by species: the clone that was last emptied, from 1
     near: Ints  # rows within reach
     close: Ints

@@ -66,7 +66,7 @@ class Windows:
     def refresh(self, s: State, steps: int = 0) -> None:
         """Open the next window. If no bound exists, try again with less room around the population."""
         resized = not s.laid_out / 2 - 20 <= s.living <= 2 * s.laid_out + 20
-        if not steps and (resized or (self.shape.summing and s.time >= s.motion_until)):
+        if not steps and (resized or (s.time >= s.motion_until and self._stirred(s))):
             return self.regrid(s)
         for attempt in range(4):
             if s.status > REGRID:
@@ -145,7 +145,10 @@ class Windows:
         if sorted_by_place and not steps:
             self.layout.store(s, self.layout.gather(s))
         span, steps = s.motion_window, steps | HULLS
-        budget = s.living / 8 + 64 if self.shape.summing else 8 * s.living + s.cells / 4 + 256
+        budget = 8 * s.living + s.cells / 4 + 256
+        if self._stirred(s):
+            # This balances sorting against the whole sums that a window's motion leaves in doubt.
+            budget = 64 + s.living ** (2 / 3 if s.sampling else 1 / 2)
         while True:
             s.until = min(s.time + span, s.end)
             self._keep(s, steps | WIDEN | CHANGING_KERNELS | CAPS | WEIGH)
@@ -160,13 +163,17 @@ class Windows:
         s.motion_window = min(2 * span if s.rate * span < budget / 3 else span, s.end)
         if sorted_by_place:
             s.motion_window = min(s.motion_window, 0.99 * safe)
-        elif s.covered and not self.shape.summing:
+        elif s.covered and not self._stirred(s):
             s.motion_until = math.inf
             moving = s.changing > 0
             s.start_low[moving], s.start_high[moving] = -math.inf, math.inf
         if self.shape.ROAMING:
             self._tune_skin(s, s.rate * safe, budget)
         return True
+
+    def _stirred(self, s: State) -> bool:
+        """Whether whole sums need bins that motion carries individuals out of."""
+        return self.shape.summing and (self.shape.ABSORBED or bool(s.changing[s.watched == 2].any()))
 
     def _within_skin(self, s: State) -> float:
         """The time in which two individuals cannot close in by more than the skin, along any axis."""
