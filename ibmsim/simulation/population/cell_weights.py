@@ -18,7 +18,7 @@ from ibmsim.simulation.population.state import (
 )
 from ibmsim.simulation.population.tickets import jostle, level_of, respan, top_up
 
-TICKETS_EACH = 3  # per occupied cell, on average: fewer waste draws on rounding up, more on leftovers
+TICKETS_EACH = 2  # per occupied cell, on average: fewer waste draws on rounding up, more on leftovers
 
 
 def bound_rings(s: State, q: int) -> None:
@@ -37,17 +37,37 @@ def bound_rings(s: State, q: int) -> None:
         if m == 0:
             s.sum_lowest[2 * q + 1] = low * (1 - MARGIN)
         peak = max(peak, s.shell[shells + m])
-    s.sum_unit[q], size = peak / SHARES, 0
-    for k in range(s.first_offset[q], s.first_offset[q + 1]):
-        most = 0.0
-        for m in range(min(int(s.offset_gap[k] ** 2 * s.sum_rings[q]), SHELLS), SHELLS + 1):
-            most = max(most, s.shell[shells + m])
-        weight = math.ceil(most / peak * SHARES) if 0 < peak < math.inf else 1
-        s.offset_weight[k] = weight
-        for ticket in range(size, size + weight):
-            s.urn[s.first_offset[q] * SHARES + ticket] = k
-        size += weight
+    s.sum_unit[q] = peak / SHARES
+    _fill_urns(s, q, peak)
+
+
+def _fill_urns(s: State, q: int, peak: float) -> None:
+    """The urns of all parts have one size. The first offset, which is the cell itself, fills them up."""
+    first, last, size = s.first_offset[q], s.first_offset[q + 1], 0
+    for k in range(first, last):
+        s.offset_weight[k] = 0
+    for filling in range(2):
+        for part in range(s.parts):
+            start, filled = first * SHARES * s.parts + part * size, 0
+            for k in range(last - 1, first - 1, -1):
+                weight = _weight(s, q, s.offset_gap[k * s.parts + part], peak)
+                s.offset_weight[k] = max(s.offset_weight[k], weight)
+                if filling:
+                    weight = weight if k > first else size - filled
+                    for at in range(start + filled, start + filled + weight):
+                        s.urn[at], s.urn_weight[at] = k, weight
+                filled += weight
+            size = max(size, filled)
     s.sum_urn_size[q] = size
+
+
+def _weight(s: State, q: int, gap: float, peak: float) -> int:
+    if gap * gap > s.sum_reach[q]:
+        return 0
+    most = 0.0
+    for m in range(min(int(gap * gap * s.sum_rings[q]), SHELLS), SHELLS + 1):
+        most = max(most, s.shell[q * (SHELLS + 2) + m])
+    return math.ceil(most / peak * SHARES) if 0 < peak < math.inf else 1
 
 
 def count_crowds(s: State) -> None:

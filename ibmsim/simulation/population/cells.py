@@ -8,8 +8,8 @@ from ibmsim.simulation.compiled.block import Word, below, inlined, pick, prefetc
 from ibmsim.simulation.compiled.draws import fraction, uniform, word
 from ibmsim.simulation.population.events import decide, due
 from ibmsim.simulation.population.lookahead import NOTE, fetch_row, next_words, queued
-from ibmsim.simulation.population.rows import row, shifted, squared_distance
-from ibmsim.simulation.population.slots import ARRIVALS, DISTANT, MOVES, PAIRS, ROAMING, SPECIES, WIDTH
+from ibmsim.simulation.population.rows import part_of, row, shifted, squared_distance
+from ibmsim.simulation.population.slots import ARRIVALS, DISTANT, MOVES, NEAR, PAIRS, ROAMING, SPECIES, WIDTH
 from ibmsim.simulation.population.state import (
     AHEAD,
     ARRIVAL,
@@ -54,42 +54,43 @@ def propose_in_cells(s: State) -> None:
             threshold = fraction(second) * bound
             if threshold < s.term_low[term * CLASSES + level] and not (DISTANT and s.term_sum[term] >= 0):
                 threshold = -1.0
-        elif PAIRS and position - alone < n * n * s.move_slope[moves + MOVES - 1]:
-            move = moves
-            for m in range(MOVES - 1):
+        else:
+            _discard(s, species, unit, at, held)
+            if not PAIRS:
+                continue
+            # An idle ticket goes the way of a pair: a jump here would be guessed wrong too often.
+            idle, move = position - alone >= n * n * s.move_slope[moves + MOVES - 1], moves + MOVES - NEAR
+            for m in range(MOVES - NEAR, MOVES - 1):
                 move += position - alone >= n * n * s.move_slope[moves + m]
             term, q = s.move_term[move], s.move_sum[move]
-            k, other = _neighbour(s, move, unit - species * s.cells, second)
+            i = row(s, unit, below(third, n))
+            weight, other = _neighbour(s, move, unit - species * s.cells, i, second)
             rivals = s.units[4 * other + COUNT]
-            i, j = (
-                row(s, unit, below(third, n)),
-                row(s, other, below(second * Word(s.sum_urn_size[q]), rivals)),
-            )
-            most = s.offset_weight[k] * s.sum_unit[q]
+            j = row(s, other, below(second * Word(s.sum_urn_size[q]), rivals))
+            most = weight * s.sum_unit[q]
             pairs = s.move_balance[2 * move] * (n * n) + s.move_balance[2 * move + 1] * (rivals * rivals)
             threshold = fraction(third * Word(n)) * most * pairs
             if not ROAMING:
                 # The bound on the partner's ring turns most pairs down before any formula is evaluated.
                 ring = squared_distance(s, i, j) * s.sum_rings[q]
                 most = s.shell[q * (SHELLS + 2) + int(pick(ring < SHELLS + 1, ring, SHELLS + 1.0))]
-            if threshold >= most * pick((i == j) & (s.sum_skips_self[q] > 0), 0, n * rivals):
+            most_pairs = pick(idle | ((i == j) & (s.sum_skips_self[q] > 0)), 0.0, most * (n * rivals))
+            if not threshold < most_pairs:
                 continue
             bound = s.term_high[term * CLASSES] * most
             threshold *= s.term_high[term * CLASSES] / (n * rivals)
             forward = s.move_side[move] > 0
             unit, i, j = pick(forward, unit, other), pick(forward, i, j), pick(forward, j, i)
-        else:
-            _discard(s, species, unit, at, held)
-            continue
         decide(s, term, unit, i, j, threshold, bound)
 
 
 @inlined
-def _neighbour(s: State, move: int, cell: int, bits: Word) -> tuple[int, int]:
-    """An offset, drawn by the kernel's bound over it, and the partner's unit there."""
+def _neighbour(s: State, move: int, cell: int, i: int, bits: Word) -> tuple[int, int]:
+    """Draw a cell by the kernel's bound over it, seen from row i. Returns that and the partner's unit."""
     q = s.move_sum[move]
-    k = s.urn[s.first_offset[q] * SHARES + below(bits, s.sum_urn_size[q])]
-    return k, s.move_partner[move] * s.cells + shifted(s, cell, k)
+    size = s.sum_urn_size[q]
+    at = s.first_offset[q] * SHARES * s.parts + part_of(s, i) * size + below(bits, size)
+    return s.urn_weight[at], s.move_partner[move] * s.cells + shifted(s, cell, s.urn[at])
 
 
 @inlined
@@ -116,21 +117,26 @@ def _discard(s: State, species: int, unit: int, at: int, held: int) -> None:
 
 @inlined
 def _foresee(s: State) -> None:
-    """Fetch a ticket, later the cells that it names, and later still their rows."""
+    """Fetch in stages, each through the last: a ticket, its cell, a row, the partner's cell and row."""
     prefetch(s.tickets, below(Word(s.ring[queued(s, 0)]), s.span))
-    soon, sooner = queued(s, 3 * AHEAD // 8), queued(s, 3 * AHEAD // 4)
-    other = unit = s.tickets[below(Word(s.ring[soon]), s.span)]
+    at = queued(s, AHEAD // 5)
+    unit = s.ring[at + NOTE] = s.tickets[below(Word(s.ring[at]), s.span)]
     prefetch(s.units, 4 * unit)
-    own = s.ring[sooner + NOTE]
-    fetch_row(s, row(s, own, below(Word(s.ring[sooner + 2]), s.units[4 * own + COUNT])))
+    at = queued(s, 2 * AHEAD // 5)
+    unit = s.ring[at + NOTE]
+    i = s.ring[at + NOTE + 1] = row(s, unit, below(Word(s.ring[at + 2]), s.units[4 * unit + COUNT]))
+    fetch_row(s, i)
     if PAIRS:
+        at = queued(s, 3 * AHEAD // 5)
+        unit, i = s.ring[at + NOTE], s.ring[at + NOTE + 1]
         species = _species_of(s, unit)
-        _, other = _neighbour(s, (species + 1) * MOVES - 1, unit - species * s.cells, Word(s.ring[soon + 1]))
+        move = (species + 1) * MOVES - 1
+        _, other = _neighbour(s, move, unit - species * s.cells, i, Word(s.ring[at + 1]))
+        s.ring[at + NOTE], s.ring[at + NOTE + 1] = other, s.sum_urn_size[s.move_sum[move]]
         prefetch(s.units, 4 * other)
-        rival, q = s.ring[sooner + NOTE + 1], s.move_sum[(_species_of(s, own) + 1) * MOVES - 1]
-        bits = Word(s.ring[sooner + 1]) * Word(s.sum_urn_size[q])
-        fetch_row(s, row(s, rival, below(bits, s.units[4 * rival + COUNT])))
-    s.ring[soon + NOTE], s.ring[soon + NOTE + 1] = unit, other
+        at = queued(s, 4 * AHEAD // 5)
+        other, bits = s.ring[at + NOTE], Word(s.ring[at + 1]) * Word(s.ring[at + NOTE + 1])
+        fetch_row(s, row(s, other, below(bits, s.units[4 * other + COUNT])))
 
 
 def _arrival(s: State) -> int:

@@ -1,6 +1,5 @@
 """Lay the population out anew: the boxes it spans, the bins or cells, and the memory that they need."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -23,6 +22,7 @@ from ibmsim.simulation.population.state import (
     START,
     State,
 )
+from ibmsim.simulation.population.stencils import stencils
 from ibmsim.simulation.population.storage import GATHER, PLACE, TALLY
 
 LARGE = 2**20  # bytes of cells and rows, beyond which they no longer fit the processor's nearer caches
@@ -132,9 +132,12 @@ class Layout:
         cells = self.cell_counts(s)
         s.cells = math.prod(cells)
         s.grid_inverse = np.array([(2**64 - 1) // n for n in (*cells, 1, 1)], dtype=np.uint64).view(np.int64)
-        s.first_offset, s.offset, s.offset_gap = _stencils(self.ranges, self.lengths, cells, s.skin)
-        s.offset_weight = np.ones(len(s.offset_gap), dtype=np.int32)
-        s.urn = np.zeros(SHARES * len(s.offset_gap), dtype=np.int32)
+        s.parts = self.shape.PARTS**s.axes
+        s.first_offset, s.offset, s.offset_gap = stencils(
+            self.ranges, self.lengths, cells, s.skin, self.shape.PARTS
+        )
+        s.offset_weight = np.ones(s.first_offset[-1], dtype=np.int32)
+        s.urn, s.urn_weight = np.zeros((2, SHARES * len(s.offset_gap)), dtype=np.int32)
         s.crowd = np.zeros((s.species * s.cells + 1) * s.crowds)
         axes = zip(self.plan.model.space, cells, strict=True)
         return [(d, n, a.low, n / a.length) for d, (a, n) in enumerate(axes)] + [(0, 1, 0.0, 0.0)] * (
@@ -148,6 +151,8 @@ class Layout:
         visited = shape.MEASURED or shape.ROAMING
         spacing = (math.prod(self.lengths) / living) ** (1 / s.axes)
         width = min(ranges) / min(max(round(min(ranges) / spacing), 1), 2 if visited else 4)
+        if shape.PARTS > 1:  # a range need not end on the edge of a cell to waste few proposals
+            width = min(max(1.15 * spacing, min(ranges) / 4), min(ranges))
         longest = min(max(ranges), max(self.lengths))
         width = max(
             width, longest / ((8, 4, 2) if shape.CROWDED else (32, 12, 4))[s.axes - 1], spacing * 1e-4
@@ -205,28 +210,3 @@ def _edges(states: Floats, low: float, high: float, bins: int) -> Floats:
     weight = np.sqrt(counts[:fine] + 0.003 * counts.mean())
     cumulated = np.append(0, weight.cumsum())
     return np.interp(np.arange(bins) * (cumulated[-1] / bins), cumulated, np.linspace(low, high, fine + 1))
-
-
-@functools.lru_cache(maxsize=64)
-def _stencils(
-    ranges: tuple[float, ...], lengths: tuple[float, ...], cells: tuple[int, ...], skin: float
-) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """For each sum, the offsets of the cells within its range and their least distance.
-
-    An offset is listed once even where the range laps the grid. `skin` is how far two individuals may
-    have closed in since they were sorted.
-    """
-    offsets, gaps = [], []
-    for within in ranges:
-        steps, distances = [], []
-        for length, n in zip(lengths, cells, strict=True):
-            far = int((within + skin) / length * n) + 2 if math.isfinite(within) else 0
-            step = np.unique(np.arange(-min(far, n), min(far, n) + 1) % n)
-            steps.append(step)
-            distances.append(np.maximum((np.minimum(step, n - step) - 1) * length / n * (1 - 1e-9) - skin, 0))
-        gap = np.sqrt(sum(d**2 for d in np.meshgrid(*distances, indexing="ij"))).ravel()
-        offset = np.zeros((len(gap), 3), dtype=np.int32)
-        offset[:, : len(cells)] = np.stack([a.ravel() for a in np.meshgrid(*steps, indexing="ij")], axis=1)
-        offsets.append(offset[gap <= within])
-        gaps.append(gap[gap <= within])
-    return np.array([0, *itertools.accumulate(map(len, gaps))]), np.concatenate(offsets), np.concatenate(gaps)

@@ -1,7 +1,7 @@
 """Find and copy the rows of individuals, with the model's own row width."""
 
 from ibmsim.simulation.compiled.block import Word, below, inlined, pick
-from ibmsim.simulation.population.slots import AXES, BARE, BINS, CELLS, WIDTH
+from ibmsim.simulation.population.slots import AXES, BARE, BINS, CELLS, PARTS, WIDTH
 from ibmsim.simulation.population.state import START, STRIDE, State
 from ibmsim.simulation.population.storage import bin_along, cell_along
 
@@ -30,6 +30,16 @@ def unit_for(s: State, species: int, i: int) -> int:
         for g in range(3 * species, 3 * species + 3):
             unit = unit * s.grid_cells[g] + bin_along(s, g, s.rows[i + s.grid_column[g]])
     return s.first_unit[species] + unit
+
+
+@inlined
+def part_of(s: State, i: int) -> int:
+    """Where in its cell an individual is. PARTS is a power of two, so this rounds as `cell_along` does."""
+    part = 0
+    for d in range(AXES if PARTS > 1 else 0):
+        along = int((s.rows[i + d] - s.grid_origin[d]) * s.grid_scale[d] * PARTS)
+        part = part * PARTS + (min(along, s.grid_cells[d] * PARTS - 1) & (PARTS - 1))
+    return part
 
 
 @inlined

@@ -62,8 +62,11 @@ class Shape:
         self.GLIMPSED = (
             self.COUPLED and self.PAIRS and smooth and all(frozen[m.species] for m in plan.motions)
         )
+        finer = self.CELLS and self.PAIRS and not (self.ROAMING or self.MEASURED)
+        self.PARTS = (8, 4, 2)[self.AXES - 1] if finer else 1
         self.moves = [_moves(plan, i) for i in everyone]
         self.MOVES = max(1, *map(len, self.moves)) if self.CELLS else 0
+        self.NEAR = max(1, *(sum(abs(side) for _, side in moves) for moves in self.moves))
 
         self.VARIABLES = max(len(s.variables) for s in model.species)
         kept = max(map(len, frozen))

@@ -14,7 +14,9 @@ draw: Callable[[State, int, int], float] = slot()  # (s, draw, i)
 
 AXES: int = slot()
 SPECIES: int = slot()
+PARTS: int = slot()  # into which a cell is cut along each axis, to bound kernels from there
 MOVES: int = slot()  # the most kinds of proposal that a cell makes
+NEAR: int = slot()  # the most of those that need a neighbour; at least 1
 
 # A row holds one individual: its VARIABLES, then the columns below that the model needs.
 VARIABLES: int = slot()

@@ -223,9 +223,11 @@ class State(Tables):
     arrivals: float  # in tickets
     first_offset: Ints  # by sum
     offset: Shorts  # three each, modulo the grid
-    offset_gap: Floats
-    offset_weight: Shorts
-    urn: Shorts
+    parts: int  # of a cell
+    offset_gap: Floats  # by offset × part: the least distance from there
+    offset_weight: Shorts  # the kernel's bound from anywhere in the cell
+    urn: Shorts  # by sum × part: offsets, each as often as its weight from there
+    urn_weight: Shorts
     sum_urn_size: Ints
     sum_unit: Floats  # the kernel's value per unit of weight
     shell: Floats
