@@ -3,7 +3,7 @@
     pip install ".[benchmark]"
     python benchmarks/run.py [--largest 1e7] [--only WORD ...]
 
-Each measurement runs alone in a fresh process. All of it takes about ten minutes on an idle machine.
+Each measurement runs alone in a fresh process. All of it takes about twenty minutes on an idle machine.
 """
 
 import argparse
@@ -18,7 +18,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from workloads import WORKLOADS
 
-SECONDS = 1.0  # of each measurement
+from ibmsim import load
+
+SECONDS = 0.5  # of each measurement
+TRIES = 3  # the best is kept, since a shared machine only ever slows a program down
 # A baseline, the workload it simulates, and the largest size at which it finishes in seconds.
 BASELINES = {
     "rebop": ("counts", 1e7),
@@ -42,7 +45,6 @@ def peak_megabytes():
 def with_ibmsim(name, size):
     """Events per CPU second once the start is forgotten, as far as a few seconds allow, and peak memory."""
     from ibmsim import simulation
-    from ibmsim.model import load
 
     scenario, overrides = WORKLOADS[name]
     model = load(scenario, overrides(size) | {"time": {"end": 1e6}, "output": None})
@@ -51,14 +53,14 @@ def with_ibmsim(name, size):
     def advance(seconds, events):
         began, before = time.process_time(), path.events
         while (spent := time.process_time() - began) < seconds or (
-            path.events < before + events and spent < 6
+            path.events < before + events and spent < 3 + size / 3e5
         ):
             if path.advance(model.times[-1:], row):
                 break
         return (path.events - before) / (time.process_time() - began)
 
     advance(0.3, 2 * size)
-    return advance(SECONDS, size), peak_megabytes()
+    return max(advance(SECONDS, size) for _ in range(TRIES)), peak_megabytes()
 
 
 def with_baseline(name, size):
@@ -72,9 +74,10 @@ def with_baseline(name, size):
     duration = 10 / size
     timed(duration)
     overhead = timed(duration)[1]
-    while (result := timed(duration))[1] < overhead + SECONDS / 2:
+    while timed(duration)[1] < overhead + SECONDS:
         duration *= 4
-    return result[0] / (result[1] - overhead), peak_megabytes()
+    runs = [timed(duration) for _ in range(TRIES)]
+    return max(events / (seconds - overhead) for events, seconds in runs), peak_megabytes()
 
 
 def alone(function, *arguments):
@@ -118,27 +121,20 @@ def starts():
         "ambush": "predator.search.time=gamma(2, 1/prey)",
     }
     for scenario, edit in edits.items():
-        with tempfile.TemporaryDirectory() as scratch:
-            command = [
-                sys.executable,
-                "-m",
-                "ibmsim",
-                "run",
-                scenario,
-                "--replicates",
-                "1",
-                "--no-plots",
-                "--quiet",
-            ]
-            seconds = []
-            for settings in ([], [edit], ["K=3"]):
-                flags = [word for s in ("time={end: 0.001}", "output={}", *settings) for word in ("--set", s)]
-                began = time.perf_counter()
-                subprocess.run(
-                    command + flags, check=True, cwd=scratch, env=os.environ | {"IBMSIM_CACHE_DIR": scratch}
-                )
-                seconds.append(time.perf_counter() - began)
-        print(f"| {scenario} | " + " | ".join(f"{s:.1f}" for s in seconds) + " |", flush=True)
+        tries = []
+        for _ in range(TRIES):
+            with tempfile.TemporaryDirectory() as cache:
+                changes = [], [edit], [f"K={2 * load(scenario).K}"]
+                tries.append([start_up(scenario, settings, cache) for settings in changes])
+        print(f"| {scenario} | " + " | ".join(f"{s:.1f}" for s in np.min(tries, axis=0)) + " |", flush=True)
+
+
+def start_up(scenario, settings, cache):
+    command = [sys.executable, "-m", "ibmsim", "run", scenario, "--replicates", "1", "--no-plots", "--quiet"]
+    flags = [word for s in ("time={end: 0.001}", "output={}", *settings) for word in ("--set", s)]
+    began = time.perf_counter()
+    subprocess.run(command + flags, check=True, cwd=cache, env=os.environ | {"IBMSIM_CACHE_DIR": cache})
+    return time.perf_counter() - began
 
 
 def main():
