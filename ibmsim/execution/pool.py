@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import math
 import os
 import queue
 import subprocess
-import sys
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -18,10 +16,8 @@ from ibmsim.errors import RunError
 from ibmsim.execution import worker
 from ibmsim.execution.replicates import Worker
 from ibmsim.execution.task import Report, Task
+from ibmsim.interpreter import command_calling
 
-_START = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); import ibmsim.execution.worker as w; w.main()"
-)
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -85,7 +81,7 @@ class ProcessLane(Lane):
     def __init__(self, inbox: Inbox) -> None:
         super().__init__(inbox)
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START, json.dumps([str(entry) for entry in sys.path])],
+            command_calling(worker.main),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=_ONE_THREAD | dict(os.environ),

@@ -1,7 +1,6 @@
 """Compile several entries at once. Numba holds a lock, so the second compiler must be another process."""
 
 import contextlib
-import json
 import os
 import pickle
 import subprocess
@@ -10,11 +9,10 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ibmsim.interpreter import command_calling
 from ibmsim.simulation.compiled.cache import Entry, compile_entry, is_compiled
 
 Order = tuple[Any, Any, str]  # the arguments of `compile_entry`
-
-_START = f"import json, sys; sys.path[:] = json.loads(sys.argv[1]); import {__name__} as m; m.assist()"
 
 
 def compile_abreast(orders: Sequence[Order]) -> list[Entry]:
@@ -31,8 +29,7 @@ def compile_abreast(orders: Sequence[Order]) -> list[Entry]:
 def _assistant(orders: Sequence[Order]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
-            command = [sys.executable, "-P", "-c", _START, json.dumps([str(entry) for entry in sys.path])]
-            silent = subprocess.DEVNULL
+            command, silent = command_calling(assist), subprocess.DEVNULL
             process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, stdout=silent, stderr=silent)
             stack.enter_context(process)
             stack.callback(process.kill)

@@ -86,7 +86,7 @@ def propose_in_cells(s: State) -> None:
 
 @inlined
 def _neighbour(s: State, move: int, cell: int, i: int, bits: Word) -> tuple[int, int]:
-    """Draw a cell by the kernel's bound over it, seen from row i. Returns that and the partner's unit."""
+    """Draw a cell, weighed by the kernel's bound over it from row i. Returns its weight and unit."""
     q = s.move_sum[move]
     size = s.sum_urn_size[q]
     at = s.first_offset[q] * SHARES * s.parts + part_of(s, i) * size + below(bits, size)

@@ -120,8 +120,10 @@ class Layout:
                 spans.append((c, low, high))
         if len(rows) < 64 or not spans:
             return []
-        sample = rows[:: 1 + len(rows) // 200, [c for c, _, _ in spans]]
-        dear = self.shape.summing and (not self.shape.CLONED or len(np.unique(sample, axis=0)) > 30)
+        dear = self.shape.summing
+        if self.shape.CLONED:  # a sum over a few clones is cheap
+            sample = rows[:: 1 + len(rows) // 200, [c for c, _, _ in spans]]
+            dear = len(np.unique(sample, axis=0)) > 30
         bins = min(2.5 * len(rows) ** (1 / 3), MOST_BINS) if dear else min(1.2 * len(rows) ** (1 / 3), 64)
         cells = max(int(bins ** (1 / max(len(spans[:3]), 1)) + 0.3), 1)
         for g, (c, low, high) in enumerate(spans[:3], 3 * species):
@@ -150,9 +152,10 @@ class Layout:
         ranges = [within + s.skin for within in self.ranges if math.isfinite(within)]
         visited = shape.MEASURED or shape.ROAMING
         spacing = (math.prod(self.lengths) / living) ** (1 / s.axes)
-        width = min(ranges) / min(max(round(min(ranges) / spacing), 1), 2 if visited else 4)
         if shape.PARTS > 1:  # a range need not end on the edge of a cell to waste few proposals
             width = min(max(1.15 * spacing, min(ranges) / 4), min(ranges))
+        else:
+            width = min(ranges) / min(max(round(min(ranges) / spacing), 1), 2 if visited else 4)
         longest = min(max(ranges), max(self.lengths))
         width = max(
             width, longest / ((8, 4, 2) if shape.CROWDED else (32, 12, 4))[s.axes - 1], spacing * 1e-4
@@ -190,8 +193,8 @@ class Layout:
     def _with_clones(self, s: State, parts: list[Floats], rows: Floats) -> Floats:
         clones, s.vacant = [], np.zeros(s.species, dtype=np.int64)
         for species, part in enumerate(parts):
+            states = part[:, : s.variables[species]] if s.variables[species] else np.zeros((len(part), 1))
             # np.unique is several times slower on rows.
-            states = part[:, : max(s.variables[species], 1)] * bool(s.variables[species])
             order = np.lexsort(states.T) if states.shape[1] > 1 else states[:, 0].argsort()
             new = np.diff(states[order], axis=0, prepend=np.nan).any(axis=1)
             part[order, self.shape.CLONE] = new.cumsum() - 1
