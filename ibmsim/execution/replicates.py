@@ -224,6 +224,7 @@ def _solve(recipe: Recipe, send: Send, halted: Halted) -> None:
     outbox.piece.entries = {
         "columns": list(solution.columns),
         "error_estimate": float(estimate) if estimate is not None and np.isfinite(estimate) else None,
+        "column_errors": {c: float(e) if np.isfinite(e) else None for c, e in solution.column_errors.items()},
         "notes": solution.notes,
         "warnings": [*recipe.model.notes, *solution.warnings],
     }

@@ -28,3 +28,4 @@ class Solution:
     notes: list[str] = field(default_factory=list)  # how it was solved, a sentence each
     warnings: list[str] = field(default_factory=list)
     failure: str | None = None
+    column_errors: dict[str, float] = field(default_factory=dict)  # the same estimate, for each column
