@@ -7,6 +7,7 @@ It touches no file and gives the same answer anywhere, so Dask may run it again 
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import io
 import math
 import pickle
@@ -14,13 +15,16 @@ import threading
 import time
 import warnings
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ibmsim.errors import InputError
 from ibmsim.execution import worker
 from ibmsim.execution.pool import ClusterLost, Inbox, Lane, Pool, WorkerLost
 from ibmsim.execution.replicates import Worker
-from ibmsim.execution.task import Report, Task, engine
+from ibmsim.execution.task import Report, Task
+from ibmsim.results.manifest import versions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -109,7 +113,7 @@ class _SliceLane(Lane):
 
     def _fetch(self, task: Task, wake: threading.Event) -> bytes | None:
         # As bytes, which Dask passes on without looking inside.
-        future = self._client.submit(_perform_slice, pickle.dumps(task), engine(), pure=False)
+        future = self._client.submit(_perform_slice, pickle.dumps(task), installation(), pure=False)
         try:
             future.add_done_callback(lambda _: wake.set())
             wake.wait()
@@ -118,10 +122,32 @@ class _SliceLane(Lane):
             future.release()
 
 
-def _perform_slice(order: bytes, expected: str) -> bytes:
-    if engine() != expected:
-        cause = "a worker has another version of ibmsim, NumPy or Numba, which could change the results"
-        raise ClusterLost(cause, "Install the same versions on every worker as here.", "--cluster")
+@cache
+def installation() -> dict[str, str]:
+    """The versions on which results depend, with a digest of ibmsim's source in case it was edited."""
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("*.py")):
+        digest.update(name.encode() + b"\0" + (root / name).read_bytes().replace(b"\r\n", b"\n"))
+    found = {name: versions()[name.lower()] for name in ("ibmsim", "NumPy", "SciPy", "Numba")}
+    return found | {"ibmsim's source": digest.hexdigest()[:12]}
+
+
+def _require_same(expected: dict[str, str] | str) -> None:
+    """Refuse to work for a client that is installed otherwise. Release 1.0.0 sends only a digest."""
+    own = installation()
+    if own == expected:
+        return
+    which = "ibmsim"
+    if isinstance(expected, dict):
+        which = next((name for name in own if own[name] != expected.get(name)), which)
+        which += f" ({own[which]} there, {expected.get(which)} here)"
+    cause = f"a worker has another version of {which}, which could change the results"
+    raise ClusterLost(cause, "Install the same versions on every worker as here.", "--cluster")
+
+
+def _perform_slice(order: bytes, expected: dict[str, str] | str) -> bytes:
+    """Run on a Dask worker: the pickled task in, its reports out."""
+    _require_same(expected)
     task: Task = pickle.loads(order)
     if not hasattr(_local, "worker"):
         _local.worker = Worker()

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 import queue
 import subprocess
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from pathlib import Path
 
 from ibmsim.errors import RunError
 from ibmsim.execution import worker
 from ibmsim.execution.replicates import Worker
 from ibmsim.execution.task import Report, Task
 from ibmsim.interpreter import command_calling
+from ibmsim.machine import available_cores
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -166,12 +165,3 @@ class Pool:
     def close(self) -> None:
         for lane in self.lanes:
             lane.close()
-
-
-def available_cores() -> int:
-    """Heeds the cores that a batch queue gave, and the quota of a container."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, math.ceil(int(quota) / int(period)))
-    return cores

@@ -1,6 +1,7 @@
 """A real scheduler and two workers, on the loopback interface."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -93,10 +94,23 @@ def test_what_a_cluster_began_is_resumed_here(dask, model):
     assert toy.data(toy.run(model, "out", resume=True).folder) == toy.data(toy.run(model, "here").folder)
 
 
-def test_a_worker_with_other_code_is_refused(dask, model, monkeypatch):
-    monkeypatch.setattr(cluster, "engine", lambda: "another")
-    with pytest.raises(ibmsim.RunError, match="another version"):
+@pytest.mark.parametrize("part", ["ibmsim", "NumPy", "SciPy", "Numba", "ibmsim's source"])
+def test_a_worker_with_other_code_is_refused(dask, model, monkeypatch, part):
+    own = cluster.installation()
+    monkeypatch.setattr(cluster, "installation", lambda: own | {part: "0.1"})
+    with pytest.raises(ibmsim.RunError, match=rf"another version of {part} \({own[part]} there, 0.1 here"):
         toy.run(model, "out", None, cluster=dask.client)
+
+
+def test_any_edit_of_the_source_makes_another_installation(tmp_path, monkeypatch):
+    copy = shutil.copytree(Path(ibmsim.__file__).parent, tmp_path / "ibmsim")
+    monkeypatch.setattr(cluster, "__file__", str(copy / "execution/cluster.py"))
+    seen = [cluster.installation.__wrapped__()]
+    assert seen == [cluster.installation()]
+    for name in ("results/series.py", "execution/task.py", "scenario/written.py", "process.py"):
+        (copy / name).write_bytes((copy / name).read_bytes() + b"#")
+        seen.append(cluster.installation.__wrapped__())
+        assert seen[-1] not in seen[:-1]
 
 
 def test_a_worker_killed_midway(dask, model):

@@ -13,6 +13,7 @@ from ibmsim.limits.common.formulas import names_read, rate_formulas
 from ibmsim.limits.density.interactions import SHELLS
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
+from ibmsim.machine import usable_memory
 from ibmsim.model.population import Birth, Census, Interaction
 
 
@@ -102,9 +103,7 @@ def _add_birth(total: Cost, layout: Layout, parent: dict[str, int], birth: Birth
 
 def require_memory(layout: Layout) -> None:
     """Refuse the grid that the scenario asks for if it cannot fit."""
-    import psutil
-
-    free, needed = 0.8 * psutil.virtual_memory().available, cost(layout).memory
+    free, needed = 0.8 * usable_memory().available, cost(layout).memory
     if needed <= free:
         return
     asked = [key for key in layout.gridded if layout.settings(key).cells] or layout.gridded

@@ -12,11 +12,12 @@ from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.structure import SPACE, Key
 from ibmsim.limits.density.trial import Trial, attempt, is_ode
 from ibmsim.limits.solution import Progress
+from ibmsim.machine import usable_memory
 
 PROMISED = 0.005
 # (estimated error, work) pairs: refinement goes on while the error is above one and its work allows.
 _GOALS = ((0.0002, 7e8), (0.002, 3e9), (0.004, 1.2e10), (PROMISED, 2e10))
-_MEMORY = 2e9  # bytes that an automatic grid may take
+_MEMORY = min(2e9, usable_memory().total / 2)  # bytes that an automatic grid may take
 _TOLERANCE = 2e-4  # of a time step, at first
 _WIDENINGS = 30
 _QUADRATURE = 1e-4  # of a kernel over distances, which no grid refines

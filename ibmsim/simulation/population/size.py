@@ -1,9 +1,9 @@
 """How many individuals a replicate may hold."""
 
-import os
 from collections.abc import Sequence
 
 from ibmsim.errors import CappedError, InputError
+from ibmsim.machine import available_cores, usable_memory
 from ibmsim.model.population import PopulationModel
 from ibmsim.simulation.population.initial import initial_count
 
@@ -15,10 +15,8 @@ def population_limit(model: PopulationModel, bytes_each: Sequence[int], most: in
     # A mere count needs no memory, but its growth must still end in seconds.
     limit = fits = max(10**8, 100 * counted)
     if any(bytes_each):
-        import psutil
-
-        fits = int(0.8 * psutil.virtual_memory().total / max(bytes_each))
-        share = fits // (2 * min(model.run.replicates, os.cpu_count() or 1))
+        fits = int(0.8 * usable_memory().total / max(bytes_each))
+        share = fits // (2 * min(model.run.replicates, available_cores()))
         most = min(most, 2 * 10**8 + 100 * counted)
         limit, fits = min(max(share, 2 * (sum(counts) - counted)), fits) + 100 * counted, fits + counted
     limit = min(model.run.max_individuals or limit, most)

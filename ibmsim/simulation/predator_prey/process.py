@@ -8,6 +8,7 @@ import numpy as np
 from ibmsim.errors import CappedError, InputError, RunError, at_time
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.spelling import quote
+from ibmsim.machine import usable_memory
 from ibmsim.model import predator_rates
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.process import Arrays
@@ -59,8 +60,6 @@ class PredatorProcess:
         self.compile_seconds = time.perf_counter() - started
 
     def _check_input(self, s: State) -> None:
-        import psutil
-
         model = self.model
         if not 1e-100 < self.ratio * model.end < 1e100:
             cause = f"on the fast clock the run would last {self.ratio * model.end:.3g}"
@@ -74,7 +73,7 @@ class PredatorProcess:
                 s.fixed[r] = duration.a if kind_of(status) == FIXED else math.inf
         slot_bytes = (32 if self.queues else 8) * len(self.statuses)
         # Slots double when half are taken, and the old ones live until they are copied.
-        self.most_predators = psutil.virtual_memory().total // (7 * slot_bytes)
+        self.most_predators = usable_memory().total // (7 * slot_bytes)
         s.most = model.run.max_individuals or max(_MANY_PREY, 100 * (s.prey + s.founders))
         if s.founders > self.most_predators or s.prey + s.founders > s.most:
             limit = f"`run.max_individuals` is {s.most:,}"
