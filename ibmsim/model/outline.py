@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 
 from ibmsim.formula.show import show, show_law
 from ibmsim.formula.tree import ONE, Call, Expr, Number
-from ibmsim.formula.written import Formula, Law
+from ibmsim.formula.written import Law
 from ibmsim.model import Model
-from ibmsim.model.population import Birth, Census, Interaction, PopulationModel, Species, Variable
+from ibmsim.model.events import Event
+from ibmsim.model.population import Census, Interaction, PopulationModel, Species, Variable
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.model.scaling import at_size
 
@@ -27,27 +28,16 @@ def idle_parts(model: Model) -> list[str]:
     """What is defined and never used, a sentence each: often the trace of a slip elsewhere."""
     found = [f"No formula uses the parameter {name}." for name in model.unused]
     for species in model.species if isinstance(model, PopulationModel) else ():
-        used = {name for rule in _rules(species) if rule for name in rule.names}
+        used = {
+            name for formula in (*species.formulas(), *species.observe.values()) for name in formula.names
+        }
+        used |= {name for law in species.every_law() for name in law.names}
         found += [
             f"No formula of {species.name} uses the interaction {interaction.name}."
             for interaction in species.interactions
             if interaction.name not in used
         ]
     return found
-
-
-def _rules(species: Species) -> Iterator[Formula | Law | None]:
-    yield species.death
-    yield from species.observe.values()
-    for dynamics in species.dynamics.values():
-        yield from (dynamics.drift, dynamics.noise)
-    for birth in species.births:
-        yield birth.rate
-        yield birth.dispersal
-        yield from birth.offspring.values()
-        if birth.mutation:
-            yield birth.mutation.probability
-            yield from birth.mutation.offspring.values()
 
 
 def _settings(model: Model) -> Iterator[Line]:
@@ -80,15 +70,13 @@ def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
         yield "trait", _variable(trait)
     for interaction in species.interactions:
         yield "interaction", _interaction(model, species, interaction)
-    for birth in species.births:
-        yield from _birth(model, species, birth)
-    if species.death:
-        yield "death", f"at rate {_text(species.death.expr)}"
+    for event in species.actions:
+        yield from _event(model, event)
     for name, dynamics in species.dynamics.items():
         steps = {"dt": dynamics.drift, "dB": dynamics.noise}
         yield "dynamics", f"d{name} = " + " + ".join(f"({_text(f.expr)}) {d}" for d, f in steps.items() if f)
-    for source in species.immigration:
-        yield "immigration", f"at rate ({_text(source.rate.expr)}) × K × volume{_drawn(source.state, '; ')}"
+    for event in species.arrivals:
+        yield from _event(model, event)
     for group in species.initial:
         count = len(group.states) if isinstance(group, Census) else group.count
         text = f"{count:,} individual{'s' * (count != 1)}"
@@ -128,17 +116,22 @@ def _interaction(model: PopulationModel, species: Species, interaction: Interact
     return text
 
 
-def _birth(model: PopulationModel, species: Species, birth: Birth) -> Iterator[Line]:
-    child = model.species[birth.species]
-    yield "birth", f"at rate {_text(birth.rate.expr)}" + ("" if child is species else f", to {child.name}")
-    if birth.offspring:
-        yield "  offspring", _drawn(birth.offspring)
-    if birth.dispersal:
-        yield "  dispersal", f"{show_law(birth.dispersal)}, in a uniform direction"
-    if mutation := birth.mutation:
-        shrunk = f"; the step is multiplied by {_text(mutation.shrink)}" if mutation.shrink else ""
-        drawn = _drawn(mutation.offspring, ": ")
-        yield "  mutation", f"with probability {_text(mutation.probability.expr)}{drawn}{shrunk}"
+def _event(model: PopulationModel, event: Event) -> Iterator[Line]:
+    label, rate = event.name.partition(".")[0], _text(event.rate.expr)
+    if event.actor is None:
+        yield label, f"at rate ({rate}) × K × volume" + "".join(_drawn(p.laws, "; ") for p in event.products)
+        return
+    others = [model.species[p.species].name for p in event.products if p.species != event.actor]
+    yield label, f"at rate {rate}" + "".join(f", to {name}" for name in others)
+    for product in event.products:
+        if product.laws:
+            yield "  offspring", _drawn(product.laws)
+        if product.dispersal:
+            yield "  dispersal", f"{show_law(product.dispersal)}, in a uniform direction"
+        if mutation := product.mutation:
+            shrunk = f"; the step is multiplied by {_text(mutation.shrink)}" if mutation.shrink else ""
+            drawn = _drawn(mutation.offspring, ": ")
+            yield "  mutation", f"with probability {_text(mutation.probability.expr)}{drawn}{shrunk}"
 
 
 def _drawn(laws: Mapping[str, Law], lead: str = "") -> str:

@@ -6,6 +6,7 @@ Within a species no parameter, variable and interaction share a name.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.tree import Expr
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.base import BaseModel
+from ibmsim.model.events import Event, Mutation
 
 Boundary = Literal["closed", "periodic", "absorbing"]
 Regime = Literal["large-population", "small-mutations", "rare-mutations", "trait-substitution"]
@@ -54,13 +55,6 @@ class Interaction:
 
 
 @dataclass(frozen=True)
-class Mutation:
-    probability: Formula
-    offspring: dict[str, Law]  # replaces these variables of the child
-    shrink: Expr | None = None  # set by scaling: multiplies the step from the parent's value
-
-
-@dataclass(frozen=True)
 class Birth:
     """The child copies its parent, then takes `offspring`, `dispersal` and `mutation` in this order.
 
@@ -73,6 +67,11 @@ class Birth:
     offspring: dict[str, Law]
     dispersal: Law | None
     mutation: Mutation | None
+
+
+@dataclass(frozen=True)
+class Jump(Birth):
+    """A birth that replaces its parent."""
 
 
 @dataclass(frozen=True)
@@ -112,12 +111,49 @@ class Species:
     name: str
     variables: tuple[Variable, ...]  # the axes of space, then the traits
     interactions: tuple[Interaction, ...]
-    births: tuple[Birth, ...]
-    death: Formula | None
+    events: tuple[Event, ...]  # those in which it acts, then its arrivals
     dynamics: dict[str, Dynamics]  # by variable
-    immigration: tuple[Immigration, ...]
     initial: tuple[Group | Census, ...]
     observe: dict[str, Formula]
+
+    @property
+    def births(self) -> tuple[Birth, ...]:
+        return tuple(
+            (Jump if e.removes_actor else Birth)(e.rate, p.species, p.laws, p.dispersal, p.mutation)
+            for e in self.events
+            for p in e.products
+            if e.actor is not None
+        )
+
+    @property
+    def death(self) -> Formula | None:
+        return next((e.rate for e in self.events if not e.products), None)
+
+    @property
+    def immigration(self) -> tuple[Immigration, ...]:
+        return tuple(Immigration(e.rate, e.products[0].laws) for e in self.arrivals)
+
+    @property
+    def actions(self) -> tuple[Event, ...]:
+        """The events whose rates are per individual of this species."""
+        return tuple(event for event in self.events if event.actor is not None)
+
+    @property
+    def arrivals(self) -> tuple[Event, ...]:
+        """The events that bring individuals of this species from outside."""
+        return tuple(event for event in self.events if event.actor is None)
+
+    def formulas(self) -> Iterator[Formula]:
+        """Every formula that sets how fast something happens: rates, probabilities, drifts and noises."""
+        for event in self.events:
+            yield from event.formulas()
+        for dynamics in self.dynamics.values():
+            yield from filter(None, (dynamics.drift, dynamics.noise))
+
+    def every_law(self) -> Iterator[Law]:
+        """Those that the products of its events are drawn from."""
+        for event in self.events:
+            yield from event.every_law()
 
     @property
     def variable_names(self) -> tuple[str, ...]:
@@ -145,6 +181,11 @@ class PopulationModel(BaseModel):
     species: tuple[Species, ...]
     scaling: Scaling
     genealogy: bool
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """Those of every species, in order."""
+        return tuple(event for species in self.species for event in species.events)
 
     @property
     def volume(self) -> float:

@@ -2,23 +2,13 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from ibmsim.formula.spelling import canonical, quote, suggest
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.binding import Binder, Scope
-from ibmsim.model.population import (
-    Birth,
-    Census,
-    Dynamics,
-    Group,
-    Immigration,
-    Interaction,
-    Mutation,
-    Scaling,
-    Species,
-    Variable,
-)
+from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.population import Census, Dynamics, Group, Interaction, Scaling, Species, Variable
 from ibmsim.model.resolve_census import resolve_census
 from ibmsim.model.resolve_states import find_variable, resolve_laws, resolve_state
 from ibmsim.model.scaling import mutation_factor
@@ -55,7 +45,8 @@ class SpeciesResolver:
         self.name, self.own = name, self.variables[name]
         self.names: list[str] = [variable.name for variable in self.own]
         self.keys: Keys = ("species", name)
-        binder, keys, sums = self.binder, self.keys, written.interactions
+        self.index = list(self.variables).index(name)
+        keys, sums = self.keys, written.interactions
         living = Scope([*self.names, *sums, "t"], self.barred, _DEFINING)
         unborn = dict.fromkeys(sums, "Only the rules of living individuals can use an interaction.")
         arriving = Scope([*self.names, "t"], ChainMap(unborn, self.barred))
@@ -64,13 +55,8 @@ class SpeciesResolver:
             name=self.name,
             variables=self.own,
             interactions=tuple(self.interaction(name, entry, list(sums)) for name, entry in sums.items()),
-            births=tuple(self.birth(b, (*keys, "birth", i), living) for i, b in enumerate(written.birth)),
-            death=None if written.death is None else binder.rate(written.death, (*keys, "death"), living),
+            events=tuple(self.events(written, living, arriving)),
             dynamics=self.dynamics(written.dynamics, living),
-            immigration=tuple(
-                self.immigration(entry, (*keys, "immigration", i), arriving)
-                for i, entry in enumerate(written.immigration)
-            ),
             initial=tuple(
                 self.initial(entry, (*keys, "initial", i), starting)
                 for i, entry in enumerate(written.initial or [schema.Initial(count="0")])
@@ -80,11 +66,23 @@ class SpeciesResolver:
         self.note_inherited_ages(species)
         return species
 
+    def events(self, written: schema.Species, living: Scope, arriving: Scope) -> Iterator[Event]:
+        """The short forms `birth`, `death` and `immigration`, in this order."""
+        for i, birth in enumerate(written.birth):
+            name = "birth" if len(written.birth) == 1 else f"birth.{i}"
+            yield self.birth(name, birth, (*self.keys, "birth", i), living)
+        if written.death is not None:
+            rate = self.binder.rate(written.death, (*self.keys, "death"), living)
+            yield Event("death", rate, self.index, removes_actor=True)
+        for i, source in enumerate(written.immigration):
+            name = "immigration" if len(written.immigration) == 1 else f"immigration.{i}"
+            yield self.immigration(name, source, (*self.keys, "immigration", i), arriving)
+
     def note_inherited_ages(self, species: Species) -> None:
         """An age is copied like any trait, which is seldom meant and gives plausible numbers."""
-        own = [birth for birth in species.births if list(self.variables)[birth.species] == species.name]
+        own = [child for event in species.actions for child in event.products if child.species == self.index]
         for name in species.dynamics:
-            if name.casefold() == "age" and any(name not in birth.offspring for birth in own):
+            if name.casefold() == "age" and any(name not in child.laws for child in own):
                 self.binder.notes.append(
                     f"A newborn {species.name} has the {name} of its parent. Add `offspring: {{{name}: 0}}` "
                     f"to the birth, or `offspring: {{{name}: {name}}}` if that is meant."
@@ -117,7 +115,7 @@ class SpeciesResolver:
         kernel = binder.formula(written.kernel, (*keys, "kernel"), scope)
         return Interaction(name, kernel, index, within, written.include_self)
 
-    def birth(self, written: schema.Birth, keys: Keys, scope: Scope) -> Birth:
+    def birth(self, name: str, written: schema.Birth, keys: Keys, scope: Scope) -> Event:
         binder = self.binder
         rate = binder.rate(written.rate, (*keys, "rate"), scope)
         index, child = self.find_species(written.species, (*keys, "species"))
@@ -131,7 +129,7 @@ class SpeciesResolver:
         mutation = None
         if written.mutation is not None:
             mutation = self.mutation(written.mutation, variables, (*keys, "mutation"), scope)
-        return Birth(rate, index, offspring, dispersal, mutation)
+        return Event(name, rate, self.index, products=(Product(index, offspring, dispersal, mutation),))
 
     def dispersal(self, text: str, birth: Keys, scope: Scope) -> Law:
         if not self.space:
@@ -172,11 +170,11 @@ class SpeciesResolver:
             found[name] = Dynamics(drift, noise)
         return {name: found[name] for name in self.names if name in found}
 
-    def immigration(self, written: schema.Immigration, keys: Keys, scope: Scope) -> Immigration:
+    def immigration(self, name: str, written: schema.Immigration, keys: Keys, scope: Scope) -> Event:
         barred = dict.fromkeys(self.names, "The rate is a total. Say where they arrive under `state`.")
         rate = self.binder.rate(written.rate, (*keys, "rate"), Scope(["t"], {**scope.barred, **barred}))
         state = resolve_state(self.binder, written.state, self.own, len(self.space), (*keys, "state"), scope)
-        return Immigration(rate, state)
+        return Event(name, rate, None, products=(Product(self.index, state),))
 
     def initial(self, written: schema.Initial, keys: Keys, scope: Scope) -> Group | Census:
         binder, given = self.binder, written.model_fields_set

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ibmsim.formula.show import show
 from ibmsim.formula.tree import Expr, Number
 from ibmsim.formula.written import Formula
-from ibmsim.model.population import Birth, Dynamics, PopulationModel, Scaling, Species
+from ibmsim.model.events import Event, Product
+from ibmsim.model.population import Dynamics, PopulationModel, Scaling, Species
 
 
 def at_size(model: PopulationModel) -> PopulationModel:
@@ -23,7 +25,8 @@ def at_size(model: PopulationModel) -> PopulationModel:
         species = [_with_turnover(one, index, turnover) for index, one in enumerate(species)]
     if scaling.mutation_scale is not None:
         species = [_on_clock(one, 1 / (model.K * scaling.mutation_scale)) for one in species]
-    species = [replace(one, births=tuple(_with_mutation(b, model) for b in one.births)) for one in species]
+    scaled = partial(_with_mutation, model=model)
+    species = [replace(one, events=tuple(e.with_products(scaled) for e in one.events)) for one in species]
     return replace(model, species=tuple(species), scaling=Scaling())
 
 
@@ -32,6 +35,11 @@ def mutation_factor(scaling: Scaling, K: float) -> float:
     if scaling.regime == "rare-mutations" and scaling.eta is not None:
         return 1 / float(K**scaling.eta)
     return 1.0 if scaling.mutation_scale is None else scaling.mutation_scale
+
+
+def turnover_event(species: Species) -> Event | None:
+    """The event that turnover speeds up, so that its mutation alone outlasts K: the first birth."""
+    return next((event for event in species.actions if event.name.partition(".")[0] == "birth"), None)
 
 
 def _rewritten(formula: Formula, expr: Expr) -> Formula:
@@ -44,24 +52,27 @@ def _times(formula: Formula, factor: float) -> Formula:
 
 
 def _with_turnover(species: Species, index: int, turnover: Formula) -> Species:
-    """A species without births gains a clonal one, which balances the deaths that it gains."""
-
-    def raised(rate: Formula | None) -> Formula:
-        return turnover if rate is None else _rewritten(rate, turnover.expr + rate.expr)
-
-    first = Birth(turnover, index, {}, None, None)
-    if species.births:
-        first = replace(species.births[0], rate=raised(species.births[0].rate))
-    return replace(species, births=(first, *species.births[1:]), death=raised(species.death))
+    """Added to the first birth and to death. A species that lacks either gains it; that birth is clonal."""
+    birth = turnover_event(species)
+    death = next((event for event in species.actions if event.name == "death"), None)
+    actions = [
+        replace(event, rate=_rewritten(event.rate, turnover.expr + event.rate.expr))
+        if event in (birth, death)
+        else event
+        for event in species.actions
+    ]
+    if birth is None:
+        actions.insert(0, Event("birth", turnover, index, products=(Product(index),)))
+    if death is None:
+        actions.append(Event("death", turnover, index, removes_actor=True))
+    return replace(species, events=(*actions, *species.arrivals))
 
 
 def _on_clock(species: Species, speed: float) -> Species:
     """Everything happens `speed` times as fast. `t` in a formula is the recorded time, and stays."""
     return replace(
         species,
-        births=tuple(replace(birth, rate=_times(birth.rate, speed)) for birth in species.births),
-        death=species.death and _times(species.death, speed),
-        immigration=tuple(replace(source, rate=_times(source.rate, speed)) for source in species.immigration),
+        events=tuple(replace(event, rate=_times(event.rate, speed)) for event in species.events),
         dynamics={
             name: Dynamics(d.drift and _times(d.drift, speed), d.noise and _times(d.noise, math.sqrt(speed)))
             for name, d in species.dynamics.items()
@@ -69,11 +80,11 @@ def _on_clock(species: Species, speed: float) -> Species:
     )
 
 
-def _with_mutation(birth: Birth, model: PopulationModel) -> Birth:
-    mutation, scaling = birth.mutation, model.scaling
+def _with_mutation(product: Product, model: PopulationModel) -> Product:
+    mutation, scaling = product.mutation, model.scaling
     if mutation is None:
-        return birth
+        return product
     if scaling.regime == "small-mutations" and scaling.eta is not None:
-        return replace(birth, mutation=replace(mutation, shrink=Number(model.K ** (-scaling.eta / 2))))
+        return replace(product, mutation=replace(mutation, shrink=Number(model.K ** (-scaling.eta / 2))))
     probability = _times(mutation.probability, mutation_factor(scaling, model.K))
-    return replace(birth, mutation=replace(mutation, probability=probability))
+    return replace(product, mutation=replace(mutation, probability=probability))

@@ -16,7 +16,8 @@ from ibmsim.limits.adaptive.equilibrium import NEUTRAL, Unsettled, is_stable, ne
 from ibmsim.limits.adaptive.mutation import mutations_of
 from ibmsim.limits.adaptive.rules import rules_of
 from ibmsim.limits.adaptive.scope import changed_traits, mutating
-from ibmsim.model.population import Birth, Census, Mutation, PopulationModel, Species, Variable
+from ibmsim.model.events import Event, Mutation
+from ibmsim.model.population import Census, PopulationModel, Species, Variable
 
 _PATIENCE = 6  # residents whose densities do not settle, after which only Newton's method is tried
 
@@ -33,7 +34,7 @@ class Residents:
     """A `strategy` holds a value for each of `traits`. Traits that never mutate keep their initial mean."""
 
     def __init__(self, model: PopulationModel) -> None:
-        species = [replace(s, births=tuple(_as_mutations(s, model))) for s in model.species]
+        species = [replace(s, events=tuple(_as_mutations(s, model))) for s in model.species]
         self.model = model = replace(model, species=tuple(species))
         self.rules, self.mutations = rules_of(model), mutations_of(model)
         starts = [initial_means(model, s) for s in model.species]
@@ -143,16 +144,19 @@ def initial_means(model: PopulationModel, species: Species) -> tuple[Floats, flo
     return np.clip(means, low, high), sum(sizes) / model.K
 
 
-def _as_mutations(species: Species, model: PopulationModel) -> Iterator[Birth]:
+def _as_mutations(species: Species, model: PopulationModel) -> Iterator[Event]:
     """Children who all differ a little from their parent are all mutants, a share of them twice over."""
-    for birth in species.births:
-        changed = {name: birth.offspring[name] for name in changed_traits(birth, model.parameters)}
+    for event in species.events:
+        births = replace(species, events=(event,)).births
+        changed = {name: b.offspring[name] for b in births for name in changed_traits(b, model.parameters)}
         if not changed:
-            yield birth
+            yield event
             continue
-        rarer = birth.mutation or Mutation(Formula(ZERO), {})
+        (child,) = event.products
+        rarer = child.mutation or Mutation(Formula(ZERO), {})
         chance = rarer.probability.expr
         for share, drawn in ((1 - chance, changed), (chance, changed | rarer.offspring)):
             if share != ZERO:
-                rate = replace(birth.rate, expr=simplify(share * birth.rate.expr))
-                yield replace(birth, rate=rate, offspring={}, mutation=Mutation(Formula(ONE, "1"), drawn))
+                rate = replace(event.rate, expr=simplify(share * event.rate.expr))
+                mutant = replace(child, laws={}, mutation=Mutation(Formula(ONE, "1"), drawn))
+                yield replace(event, rate=rate, products=(mutant,))

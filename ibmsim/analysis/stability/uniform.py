@@ -7,6 +7,7 @@ from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.tree import Expr, Number, factors, names, product
 from ibmsim.formula.written import Law
 from ibmsim.limits.common import homogeneous
+from ibmsim.model.events import Product
 from ibmsim.model.population import Census, Group, Interaction, PopulationModel, Species
 
 
@@ -31,16 +32,10 @@ def _mixed(model: PopulationModel, species: Species) -> Species:
     def traits_only(entries: dict) -> dict:
         return {name: entry for name, entry in entries.items() if name not in axes}
 
-    births = tuple(
-        replace(
-            birth,
-            offspring=traits_only(birth.offspring),
-            dispersal=None,
-            mutation=birth.mutation
-            and replace(birth.mutation, offspring=traits_only(birth.mutation.offspring)),
-        )
-        for birth in species.births
-    )
+    def unplaced(child: Product) -> Product:
+        mutation = child.mutation and replace(child.mutation, offspring=traits_only(child.mutation.offspring))
+        return Product(child.species, traits_only(child.laws), None, mutation)
+
     initial: list[Group | Census] = []
     for group in species.initial:
         if isinstance(group, Group):
@@ -52,7 +47,7 @@ def _mixed(model: PopulationModel, species: Species) -> Species:
         species,
         variables=species.variables[len(axes) :],
         interactions=tuple(_integrated(model, interaction) for interaction in species.interactions),
-        births=births,
+        events=tuple(event.with_products(unplaced) for event in species.events),
         dynamics=traits_only(species.dynamics),
         initial=tuple(initial),
         observe={},

@@ -10,22 +10,12 @@ from ibmsim.model.population import Species
 
 def rate_formulas(species: Species) -> Iterator[Expr]:
     """Every formula that sets how fast something happens."""
-    for birth in species.births:
-        yield birth.rate.expr
-        if birth.mutation:
-            yield birth.mutation.probability.expr
-    parts = [part for d in species.dynamics.values() for part in (d.drift, d.noise)]
-    yield from (f.expr for f in (species.death, *parts, *(a.rate for a in species.immigration)) if f)
+    return (formula.expr for formula in species.formulas())
 
 
 def drawn_laws(species: Species) -> Iterator[Law]:
     """Those of children and immigrants."""
-    for birth in species.births:
-        yield from birth.offspring.values()
-        yield from birth.mutation.offspring.values() if birth.mutation else ()
-        yield from [birth.dispersal] if birth.dispersal else ()
-    for arrivals in species.immigration:
-        yield from arrivals.state.values()
+    return species.every_law()
 
 
 def names_read(species: Species) -> frozenset[str]:

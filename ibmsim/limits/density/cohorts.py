@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.landmarks import landmarks
 from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.density.axis import Axis, Ints
 from ibmsim.limits.density.kernels import OTHER, distance
@@ -108,7 +108,7 @@ class Marks:
 
     def __init__(self, species: Species, axes: Mapping[str, Axis], name: str) -> None:
         windows = {other: (axis.edges[0], axis.edges[-1]) for other, axis in axes.items()}
-        found = landmarks(rate_formulas(species), name, *windows[name], windows)
+        found = breakpoints(rate_formulas(species), name, *windows[name], windows)
         self._marks = np.array([-math.inf, *itertools.islice(found, 1000), math.inf])
         self._hair = 1e-9 * axes[name].length
         self._crossings = 0

@@ -6,16 +6,8 @@ from dataclasses import replace
 from ibmsim.formula.derivative import fold, simplify
 from ibmsim.formula.tree import ZERO, Expr, Name, call, substitute
 from ibmsim.formula.written import Formula, Law
-from ibmsim.model.population import (
-    Birth,
-    Dynamics,
-    Group,
-    Immigration,
-    Mutation,
-    PopulationModel,
-    Species,
-    Variable,
-)
+from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.population import Dynamics, Group, PopulationModel, Species, Variable
 
 
 def with_numbers(model: PopulationModel) -> PopulationModel:
@@ -31,28 +23,33 @@ def with_numbers(model: PopulationModel) -> PopulationModel:
     def each(drawn: dict[str, Law]) -> dict[str, Law]:
         return {name: _folded(law, values) for name, law in drawn.items()}
 
-    def birth(rule: Birth) -> Birth:
+    def copied(product: Product) -> Product:
         mutation = None
-        if rule.mutation and (probability := optional(rule.mutation.probability)):
-            mutation = Mutation(probability, each(rule.mutation.offspring))
-        dispersal = rule.dispersal and _folded(rule.dispersal, values)
-        drawn = {n: law for n, law in each(rule.offspring).items() if law != Law("fixed", (Name(n),))}
-        return replace(rule, rate=formula(rule.rate), offspring=drawn, dispersal=dispersal, mutation=mutation)
+        if product.mutation and (probability := optional(product.mutation.probability)):
+            mutation = Mutation(probability, each(product.mutation.offspring))
+        dispersal = product.dispersal and _folded(product.dispersal, values)
+        drawn = {n: law for n, law in each(product.laws).items() if law != Law("fixed", (Name(n),))}
+        return replace(product, laws=drawn, dispersal=dispersal, mutation=mutation)
+
+    def arriving(product: Product) -> Product:
+        return replace(product, laws=_in_order(each(product.laws), model.species[product.species].variables))
+
+    def event(written: Event) -> Event:
+        return replace(written, rate=formula(written.rate)).with_products(
+            arriving if written.actor is None else copied
+        )
 
     def species(one: Species) -> Species:
         def state(drawn: dict[str, Law]) -> dict[str, Law]:
             return _in_order(each(drawn), one.variables)
 
         dynamics = {name: Dynamics(optional(d.drift), optional(d.noise)) for name, d in one.dynamics.items()}
-        arrivals = [source for source in one.immigration if optional(source.rate)]
         groups = [g for g in one.initial if not isinstance(g, Group) or g.size > 0]
         return replace(
             one,
             interactions=tuple(replace(i, kernel=formula(i.kernel)) for i in one.interactions),
-            births=tuple(birth(rule) for rule in one.births if optional(rule.rate)),
-            death=optional(one.death),
+            events=tuple(event(written) for written in one.events if optional(written.rate)),
             dynamics={name: d for name, d in dynamics.items() if d.drift or d.noise},
-            immigration=tuple(Immigration(formula(a.rate), state(a.state)) for a in arrivals),
             initial=tuple(Group(g.size, state(g.state)) if isinstance(g, Group) else g for g in groups),
             observe={name: formula(observed) for name, observed in one.observe.items()},
         )

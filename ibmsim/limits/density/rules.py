@@ -1,7 +1,7 @@
 """The rules that remain as K grows: what the model's `scaling` leaves of turnover and mutation."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,21 +12,12 @@ from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.show import show
 from ibmsim.formula.tree import ONE, ZERO, Expr, Name, Number, call
 from ibmsim.formula.written import Formula, Law
-from ibmsim.model.population import (
-    Birth,
-    Dynamics,
-    Mutation,
-    PopulationModel,
-    Scaling,
-    Species,
-)
+from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.population import Dynamics, PopulationModel, Scaling, Species
+from ibmsim.model.population import Jump as Jump
+from ibmsim.model.scaling import turnover_event
 
 _PROBES = 4096
-
-
-@dataclass(frozen=True)
-class Jump(Birth):
-    """A birth that replaces its parent: all that is left of a rare mutation under fast turnover."""
 
 
 def obstacle(model: PopulationModel) -> str | None:
@@ -34,17 +25,14 @@ def obstacle(model: PopulationModel) -> str | None:
     if model.scaling.regime == "trait-substitution":
         return "on the clock of trait substitution the population jumps between equilibria"
     for index, species in enumerate(model.species):
-        for birth in species.births:
-            if (
-                birth.dispersal
-                and birth.mutation
-                and {a.name for a in model.space} & {*birth.mutation.offspring}
-            ):
+        for product in (product for event in species.events for product in event.products):
+            mutated = product.mutation.offspring if product.mutation else {}
+            if product.dispersal and any(axis.name in mutated for axis in model.space):
                 return f"a birth of {species.name} both disperses and mutates in position"
-        if model.scaling.turnover is None or not species.births:
+        if model.scaling.turnover is None or not (fast := turnover_event(species)):
             continue
-        first = species.births[0]
-        if first.offspring or first.dispersal or first.species != index:
+        (first,) = fast.products
+        if first.laws or first.dispersal or first.species != index:
             return (
                 f"turnover repeats the first birth of {species.name} without bound as K grows, "
                 "so its child must copy the parent, mutation aside"
@@ -72,23 +60,31 @@ def bias_warnings(model: PopulationModel) -> list[str]:
         f"The mutation {law.text} is not centred on the parent, so its drift grows with K and has no limit. "
         "The drift at this K is used."
         for species in model.species
-        if species.births and (mutation := species.births[0].mutation)
+        if (mutation := _fast_mutation(species))
         for name, law in mutation.offspring.items()
         if _step(name, law, species, model)[0] != ZERO
     ]
 
 
+def _fast_mutation(species: Species) -> Mutation | None:
+    """The mutation of the event that gains the turnover, which is the only one to outlast K."""
+    event = turnover_event(species)
+    return event.products[0].mutation if event else None
+
+
 def _with_rare_mutations(species: Species, model: PopulationModel) -> Species:
-    births = [replace(birth, mutation=None) for birth in species.births]
-    if species.births and (mutation := species.births[0].mutation):
-        rate = _derived(_mutation_rate(mutation, model), mutation.probability)
-        births.append(Jump(rate, births[0].species, mutation.offspring, None, None))
-    return replace(species, births=tuple(births))
+    """Under fast turnover a rare mutant in effect replaces its parent."""
+    actions = [event.with_products(lambda p: replace(p, mutation=None)) for event in species.actions]
+    if mutation := _fast_mutation(species):
+        rate, index = _derived(_mutation_rate(mutation, model), mutation.probability), actions[0].actor
+        assert index is not None
+        actions.append(Event("mutation", rate, index, True, (Product(index, mutation.offspring),)))
+    return replace(species, events=(*actions, *species.arrivals))
 
 
 def _with_small_mutations(species: Species, model: PopulationModel) -> Species:
     dynamics = dict(species.dynamics)
-    if species.births and (mutation := species.births[0].mutation):
+    if mutation := _fast_mutation(species):
         rate = _mutation_rate(mutation, model)
         for name, law in mutation.offspring.items():
             bias, variance = _step(name, law, species, model)
@@ -98,20 +94,20 @@ def _with_small_mutations(species: Species, model: PopulationModel) -> Species:
                 drift = _derived(drift.expr + speed if drift else speed, law)
             spread = (noise.expr**2 if noise else ZERO) + rate * variance
             dynamics[name] = Dynamics(drift, _derived(call("sqrt", spread), law))
-    births = tuple(replace(birth, mutation=_without_step(birth)) for birth in species.births)
-    return replace(species, births=births, dynamics=dynamics)
+    events = tuple(event.with_products(_without_step) for event in species.events)
+    return replace(species, events=events, dynamics=dynamics)
 
 
-def _without_step(birth: Birth) -> Mutation | None:
-    """A step shrinks to the parent's value. That still tells, where the birth itself draws another."""
-    if birth.mutation is None:
-        return None
+def _without_step(product: Product) -> Product:
+    """A step shrinks to the actor's value. That still tells, where the product's own laws draw another."""
+    if product.mutation is None:
+        return product
     restored = {
         name: Law("fixed", (Name(name),), name, law.place)
-        for name, law in birth.mutation.offspring.items()
-        if name in birth.offspring
+        for name, law in product.mutation.offspring.items()
+        if name in product.laws
     }
-    return replace(birth.mutation, offspring=restored) if restored else None
+    return replace(product, mutation=replace(product.mutation, offspring=restored) if restored else None)
 
 
 def _mutation_rate(mutation: Mutation, model: PopulationModel) -> Expr:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ibmsim.errors import RunError
+from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.landmarks import landmarks
 from ibmsim.limits.common.formulas import drawn_laws, names_read, rate_formulas
 from ibmsim.limits.density import recording
 from ibmsim.limits.density.layout import Layout
@@ -46,7 +46,7 @@ def stops(layout: Layout) -> Iterator[float]:
     exprs = [expr for species in model.species for expr in rate_formulas(species)]
     exprs += [a for species in model.species for law in drawn_laws(species) for a in law.arguments]
     windows = {key[1]: window for key, window in layout.windows.items()}
-    return itertools.chain(landmarks(exprs, "t", 0.0, model.end, windows), [model.end])
+    return itertools.chain(breakpoints(exprs, "t", 0.0, model.end, windows), [model.end])
 
 
 def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edge: bool = False) -> Trial:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ibmsim.errors import InputError, RunError
 from ibmsim.formula import laws
+from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.derivative import fold, is_affine
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.landmarks import landmarks
 from ibmsim.limits.common import homogeneous
 from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.moments.lattice import Lattice, radial, step_arguments
@@ -153,7 +153,7 @@ def _integrate(model: PopulationModel, window: Floats, shape: Sequence[int], pro
     system = System(model, run.lattice)
     stepper = Stepper(system, 1e-5, model.limit.step or math.inf)
     rates = [fold(expr, model.parameters) for species in model.species for expr in rate_formulas(species)]
-    marks = set(landmarks(rates, "t", 0.0, model.end, {}))
+    marks = set(breakpoints(rates, "t", 0.0, model.end, {}))
     peak = stepper.state[: system.count].real
     try:
         for stop in np.unique(np.r_[model.times, model.snapshot_times, list(marks)]):

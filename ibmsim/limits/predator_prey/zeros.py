@@ -1,6 +1,6 @@
 """Where a formula may jump, bend or peak, so that no quadrature or scan steps over a narrow feature.
 
-Unlike `formula.landmarks`, this spans 200 decades and is quick enough to repeat at every prey density.
+Unlike `formula.breakpoints`, this spans 200 decades and is quick enough to repeat at every prey density.
 """
 
 from collections.abc import Iterable, Mapping

@@ -4,7 +4,7 @@ import itertools
 import math
 
 from ibmsim.errors import InputError
-from ibmsim.formula.landmarks import landmarks
+from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.tree import Number, substitute
 from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.state import ALONE, CLASSES, State
@@ -32,7 +32,7 @@ def sudden_times(plan: Plan) -> list[float]:
         ranges = {
             v.name: (v.low, v.high) for v in model.species[rule.species].variables if v.length < math.inf
         }
-        marks = landmarks([substitute(rule.expr, numbers)], "t", 0.0, model.end, ranges)
+        marks = breakpoints([substitute(rule.expr, numbers)], "t", 0.0, model.end, ranges)
         times = list(itertools.islice(marks, MOST_SUDDEN))
         if len(times) == MOST_SUDDEN:
             cause = f"{rule.written.text} turns or jumps at over {MOST_SUDDEN:,} times"

@@ -17,7 +17,7 @@ _STEPS = (*COMPARISONS, "floor")
 _PATIENCE = 3000  # intervals examined without a find, before bounds are taken to be merely loose
 
 
-def landmarks(
+def breakpoints(
     exprs: Iterable[Expr], name: str, low: float, high: float, others: Mapping[str, tuple[float, float]]
 ) -> Iterator[float]:
     """In order, found as they are asked for. Other names take a few values of their range, or 1."""
