@@ -8,20 +8,20 @@ import pytest
 PROGRAM = """
 import sys
 import psutil
-from ibmsim.simulation.compiled import abreast
+from ibmsim.simulation.compiled import parallel
 from ibmsim.simulation.population.state import State
 from ibmsim.simulation.population.storage import arrange
 
-def compile_here(*order, compile_entry=abreast.compile_entry):
+def compile_here(*order, compile_entry=parallel.compile_entry):
     if order[2] == "A = 1" and sys.argv[1] == "patient":
         psutil.wait_procs(psutil.Process().children(), timeout=100)
-    print(abreast.is_compiled(*order))
+    print(parallel.is_compiled(*order))
     return compile_entry(*order)
 
-abreast.compile_entry = compile_here
+parallel.compile_entry = compile_here
 if sys.argv[1] == "alone":
     sys.executable = "no such interpreter"
-entries, blank = abreast.compile_abreast([(arrange, State, "A = 1"), (arrange, State, "A = 2")]), State()
+entries, blank = parallel.compile_in_parallel([(arrange, State, "A = 1"), (arrange, State, "A = 2")]), State()
 print([entry(blank.address) for entry in entries], psutil.Process().children())
 """
 

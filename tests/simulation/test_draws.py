@@ -5,7 +5,7 @@ from scipy import stats
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.compiled import draws
 from ibmsim.simulation.compiled.block import slot
-from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.compiled.entry import compile_entry
 
 LAWS = [
     ("uniform", (0.0, 1.0), stats.uniform(0, 1)),

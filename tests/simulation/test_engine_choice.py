@@ -6,7 +6,7 @@ import pytest
 from ibmsim import simulation
 from ibmsim.errors import RunError
 from ibmsim.model.scaling import at_size
-from ibmsim.simulation.compiled.cache import compile_entry
+from ibmsim.simulation.compiled.entry import compile_entry
 from ibmsim.simulation.population import layout
 from ibmsim.simulation.population.plan import make_plan
 from ibmsim.simulation.population.shape import Shape

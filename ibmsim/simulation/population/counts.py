@@ -13,8 +13,8 @@ from ibmsim.model.population import PopulationModel
 from ibmsim.model.terms import expand
 from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.block import inlined, slot
-from ibmsim.simulation.compiled.cache import compile_entry
 from ibmsim.simulation.compiled.draws import RandomBlock, exponential, uniform
+from ibmsim.simulation.compiled.entry import compile_entry
 from ibmsim.simulation.population.faults import bad_rate, circumstances
 from ibmsim.simulation.population.initial import initial_count
 from ibmsim.simulation.population.plan import Plan

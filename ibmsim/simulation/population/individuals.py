@@ -7,7 +7,7 @@ import numpy as np
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.process import Arrays
-from ibmsim.simulation.compiled.abreast import Order, compile_abreast
+from ibmsim.simulation.compiled.parallel import Order, compile_in_parallel
 from ibmsim.simulation.population import genealogy, upkeep
 from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, END_STEP, OBSERVE, PROPOSE, engine
 from ibmsim.simulation.population.faults import explain
@@ -42,7 +42,7 @@ class IndividualProcess:
         self.tables.limit = limit
         source += assignments({"FIXED": structure(self.tables)})
         orders: list[Order] = [(engine, State, source), (arrange, State, ""), (upkeep.upkeep, State, shared)]
-        entries = compile_abreast(orders[:2] if shape.DIRECT else orders)
+        entries = compile_in_parallel(orders[:2] if shape.DIRECT else orders)
         self.windows = Windows(Layout(plan, shape, entries[1]), entries[0], entries[-1])
         self.compile_seconds = time.perf_counter() - began
 

@@ -12,7 +12,7 @@ from ibmsim.machine import usable_memory
 from ibmsim.model import predator_rates
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.process import Arrays
-from ibmsim.simulation.compiled.abreast import Order, compile_abreast
+from ibmsim.simulation.compiled.parallel import Order, compile_in_parallel
 from ibmsim.simulation.predator_prey import state
 from ibmsim.simulation.predator_prey.engine import simulate
 from ibmsim.simulation.predator_prey.epochs import renew
@@ -55,7 +55,7 @@ class PredatorProcess:
         write_programs(model, s)
         started = time.perf_counter()
         orders: list[Order] = [(simulate, State, formulas), (renew, State, "")]
-        entries = compile_abreast(orders if self.aged else orders[:1])
+        entries = compile_in_parallel(orders if self.aged else orders[:1])
         self.simulate, self.renew = entries[0], entries[1] if self.aged else None
         self.compile_seconds = time.perf_counter() - started
 

@@ -10,23 +10,25 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ibmsim.interpreter import command_calling
-from ibmsim.simulation.compiled.cache import Entry, compile_entry, is_compiled
+from ibmsim.simulation.compiled import cache
+from ibmsim.simulation.compiled.entry import Entry, compile_entry, is_compiled
 
 Order = tuple[Any, Any, str]  # the arguments of `compile_entry`
 
 
-def compile_abreast(orders: Sequence[Order]) -> list[Entry]:
+def compile_in_parallel(orders: Sequence[Order]) -> list[Entry]:
     """This process works from the first order and an assistant from the last, both into the cache.
 
     The assistant is only a short cut: whatever it has not begun, or fails at, is compiled here.
     """
     missing = [order for order in orders if not is_compiled(*order)]
-    with _assistant(missing[:0:-1]) if len(missing) > 1 else contextlib.nullcontext():
+    with _assistant(missing[:0:-1]) if len(missing) > 1 and cache.folder() else contextlib.nullcontext():
         return [compile_entry(*order) for order in orders]
 
 
 @contextlib.contextmanager
 def _assistant(orders: Sequence[Order]) -> Iterator[None]:
+    """A second process that compiles the orders, and is ended on leaving the block."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
             command, silent = command_calling(assist), subprocess.DEVNULL
@@ -39,6 +41,7 @@ def _assistant(orders: Sequence[Order]) -> Iterator[None]:
 
 
 def assist() -> None:
+    """The second process: compile into the cache the orders that come on standard input."""
     orders = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     for order in orders:
