@@ -156,7 +156,7 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
         screen.say()
         _paragraphs(last.notes)
     screen.say(f"\nVerdict: {last.verdict}", f"bold {_COLOURS[last.verdict]}")
-    _paragraphs([last.statement, *(each for each in last.advice if outcome is last or "--K" not in each)])
+    _paragraphs([last.statement, *outcome.advice])
     if stored and any(re.search(r"--(replicates|method|set|K) ", each) for each in last.advice):
         screen.say("To try that, compare the scenario itself:")
         screen.say(f"  ibmsim compare {screen.quoted([str(run.folder / 'scenario.yaml')])}", wrap=False)

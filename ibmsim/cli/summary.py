@@ -75,13 +75,23 @@ def _show(result: Result) -> None:
     )
     digits = 4 if result.stochastic else 6
     rows = [[column, *(screen.number(end[h][column], digits) for h in heads)] for column in result.columns]
-    screen.say(screen.table([f"at t = {end['time']:g}", *(heads if len(heads) > 1 else ["value"])], rows))
+    heads = heads if len(heads) > 1 else ["value"]
+    if errors := stored.get("column_errors"):
+        heads = [*heads, "error"]
+        rows = [[*row, _error(errors.get(row[0], stored.get("error_estimate")))] for row in rows]
+    screen.say(screen.table([f"at t = {end['time']:g}", *heads], rows))
     remarks = [_extinction(name, n, stored["replicates"]) for name, n in end.get("extinct", {}).items() if n]
-    if stored.get("error_estimate") is not None:
-        remarks.append(f"Estimated relative error: {stored['error_estimate']:.1e}.")
+    if errors:
+        remarks.append("The error is the solver's estimate, relative and at the column's worst time.")
+    elif stored.get("error_estimate") is not None:
+        remarks.append(f"Estimated relative error: {_error(stored['error_estimate'])}.")
     if remarks := remarks + stored["notes"]:
         screen.say("\n" + "\n".join(remarks))
     show_files(result.folder, stored)
+
+
+def _error(estimate: float | None) -> str:
+    return "unknown" if estimate is None else f"{estimate:.1e}"
 
 
 def show_files(folder: Path, stored: dict[str, Any]) -> None:

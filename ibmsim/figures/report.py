@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from ibmsim import limits, simulation
 from ibmsim.analysis.comparison import Comparison, words
@@ -79,7 +80,7 @@ def _page(outcome: Comparison | Convergence, images: Mapping[str, bytes]) -> byt
         _tag("p", comparison.statement) + (_tag("p", outcome.statement) if outcome is not comparison else ""),
         "</div>",
         *(_tag("p", warning, "warning") for warning in outcome.warnings),
-        _list([*comparison.notes, *(comparison.advice if outcome is comparison else ())]),
+        _list([*comparison.notes, *outcome.advice]),
     ]
     if isinstance(outcome, Convergence):
         parts += [_tag("h2", "As K grows"), _table(*outcome.table())]
@@ -112,7 +113,6 @@ def _page(outcome: Comparison | Convergence, images: Mapping[str, bytes]) -> byt
 
 def _provenance(comparison: Comparison) -> list[tuple[str, str]]:
     run, limit = comparison.run.manifest, comparison.limit.manifest
-    error = limit.get("error_estimate")
     facts = {
         "Seed": run.get("seed"),
         "Replicates": f"{comparison.run.replicates:,}",
@@ -122,12 +122,23 @@ def _provenance(comparison: Comparison) -> list[tuple[str, str]]:
         "Replicates of the limit": f"{comparison.limit.replicates:,}"
         if comparison.limit.stochastic
         else None,
-        "Relative error of the limit": None if error is None else f"{error:.2g}",
+        "Relative error of the limit": _limit_errors(limit),
         "Started": run.get("started"),
         "Fingerprint of the scenario": run.get("fingerprint"),
         "Versions": ", ".join(f"{name} {version}" for name, version in run.get("versions", {}).items()),
     }
     return [(name, str(value)) for name, value in facts.items() if value is not None]
+
+
+def _limit_errors(manifest: Mapping[str, Any]) -> str | None:
+    """The solver's estimate for each column but the counts, or its one estimate for all."""
+    if errors := manifest.get("column_errors"):
+        return ", ".join(
+            f"{column} {'unknown' if error is None else format(error, '.2g')}"
+            for column, error in errors.items()
+            if column.partition(".")[2] != "count"
+        )
+    return None if (error := manifest.get("error_estimate")) is None else f"{error:.2g}"
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:

@@ -12,8 +12,9 @@ def study(errors):
     def comparison(K, error):
         run = SimpleNamespace(model=SimpleNamespace(K=K), replicates=100)
         strays = error * np.linspace(0.5, 1.5, 100)
+        limit = SimpleNamespace(stochastic=False, method="density")
         return SimpleNamespace(
-            run=run, limit=SimpleNamespace(stochastic=False), strays=strays, tolerance=0.05
+            run=run, limit=limit, strays=strays, tolerance=0.05, verdict="agrees", judged=[]
         )
 
     return Convergence([comparison(K, error) for K, error in zip(SIZES, errors, strict=True)])

@@ -75,7 +75,7 @@ def test_a_width_is_reported_but_not_judged(gaps_of):
 def test_the_solvers_error_keeps_a_verdict_open(gaps_of):
     assert decide(gaps_of(density=1.06)) == "differs"
     for density in (1.04, 1.06):
-        gaps = gaps_of(density=density, limit_error=0.02)
+        gaps = gaps_of(density=density, limit_errors={"a.density": 0.02})
         assert (decide(gaps), replicates_needed(gaps, 30)) == ("undecided", None)
 
 

@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from ibmsim.analysis.comparison import causes
+from ibmsim.analysis.comparison.advice import advise
+from ibmsim.analysis.comparison.comparison import Comparison
 from ibmsim.analysis.comparison.gaps import Verdict, percent
-from ibmsim.analysis.comparison.measurement import Comparison
 from ibmsim.formula.evaluate import Floats
 
 
@@ -102,8 +104,44 @@ class Convergence:
         return self.fit.slope if self.fit else None
 
     @cached_property
+    def _plateau(self) -> str | None:
+        """A clause if a gap that differs at the largest K has fallen more slowly than K^(-1/4).
+
+        The bias of a finite population falls as 1/K, or as 1/√K at a threshold. A solver's error stays.
+        """
+        last = self.comparisons[-1]
+        smaller = np.flatnonzero(self.sizes <= self.sizes[-1] / 3)
+        if last.verdict != "differs" or last.limit.stochastic or not len(smaller):
+            return None
+        earlier, sizes = self.comparisons[smaller[-1]], self.sizes[[smaller[-1], -1]]
+        before = {gap.column: gap for gap in earlier.judged}
+        for gap in causes.differing(last):
+            old = before.get(gap.column)
+            if old and gap.interval[0] > old.interval[1] * (sizes[0] / sizes[1]) ** 0.25:
+                return (
+                    f"the gap in {gap.column} hardly shrinks with K, being {percent(old.largest)} at "
+                    f"K = {sizes[0]:g} and {percent(gap.largest)} at K = {sizes[1]:g}"
+                )
+        return None
+
+    @property
+    def _doubts(self) -> list[str]:
+        """The reason to suspect the solver that only several sizes can show."""
+        last = self.comparisons[-1]
+        if not (self._plateau and causes.converges_quickly(last)):
+            return []
+        # Where the dynamics amplify chance, as in chaos, the replicates stay far apart at every K too.
+        alike = any(2 * causes.spread(gap, last) < gap.largest for gap in causes.differing(last))
+        return [self._plateau] if alike else []
+
+    @property
+    def advice(self) -> list[str]:
+        """What to try next."""
+        return advise(self.comparisons[-1], self._doubts, sizes_tried=True)
+
+    @cached_property
     def K_needed(self) -> float | None:
-        """Where the error falls to the tolerance; None if it is not seen to fall."""
+        """Where the error falls to the tolerance; None if it is not seen to fall, or may be the solver's."""
         beyond = np.flatnonzero(self.errors > self.tolerance)
         if len(beyond) and beyond[-1] + 1 < len(self.errors) and self.errors[beyond[-1] + 1] > 0:
             around = [beyond[-1] + 1, beyond[-1]]
@@ -111,11 +149,19 @@ class Convergence:
             return math.exp(np.interp(math.log(self.tolerance), *logs))
         if not self.fit or self.fit.interval[1] >= 0:
             return None
+        if len(beyond) and self._has_floor():
+            return None
         nearest = -1 if len(beyond) else 0
         if self.errors[nearest] <= 0:
             return None
         decades = math.log10(self.tolerance / self.errors[nearest]) / self.fit.slope
         return float(self.sizes[nearest] * 10**decades) if abs(decades) < 15 else None
+
+    def _has_floor(self) -> bool:
+        """Whether an error beyond the tolerance may stay at every K, so that the slope promises nothing."""
+        last = self.comparisons[-1]
+        inaccurate = any(gap.limit_error >= self.tolerance for gap in last.judged)
+        return bool(inaccurate or self._plateau or causes.solver_doubts(last))
 
     @property
     def extrapolated(self) -> bool:
@@ -149,6 +195,11 @@ class Convergence:
         if self.fit and self.fit.bent:
             said.append(
                 "The errors do not follow one power law, so the slope is only an average over these sizes."
+            )
+        if self._plateau and not self._doubts:
+            said.append(
+                f"{self._plateau[0].upper()}{self._plateau[1:]}. It may close only very slowly, or come from "
+                "an approximation in this limit, or from its solver."
             )
         first, last = (each.judged[0] for each in (self.comparisons[0], self.comparisons[-1]))
         start = first.limit.value[0], last.limit.value[0]
@@ -198,8 +249,13 @@ class Convergence:
             "slope_interval": list(self.fit.interval) if self.fit else None,
             "K_needed": self.K_needed,
             "extrapolated": self.extrapolated,
+            "advice": self.advice,
             "warnings": self.warnings,
-            "comparisons": [each.summary() for each in self.comparisons],
+            # The advice of a single size would be to try others.
+            "comparisons": [
+                each.summary() | {"advice": advise(each, self._doubts, sizes_tried=True)}
+                for each in self.comparisons
+            ],
         }
 
 

@@ -124,14 +124,15 @@ def measure_gaps(
     run: Mapping[str, Floats],
     limit: Mapping[str, Floats],
     tolerance: float,
-    limit_error: float = 0.0,
+    limit_errors: Mapping[str, float] | None = None,
     from_start: bool = True,
 ) -> list[Gap]:
     """Compare `run[column][replicate, time]` with `limit[column]`, which has replicates if it is random.
 
+    `limit_errors` holds the solver's relative error by column.
     `from_start` is false for a limit that leaps from the initial state to an equilibrium.
     """
-    columns = [column for column in _columns(model) if column.name in limit]
+    columns, errors = [column for column in _columns(model) if column.name in limit], limit_errors or {}
     random = any(np.ndim(values) == 2 for values in limit.values())
     # Bonferroni's rule, once for the judged columns and once for the rest. With a random limit each judged
     # column has two statistics, its mean and its spread.
@@ -156,7 +157,7 @@ def measure_gaps(
             counted,
             scale,
             tolerance,
-            limit_error,
+            errors.get(column.name, 0.0),
             unseen,
             None if random else np.nan_to_num(np.abs(samples - target)[:, counted]).max(axis=1) / scale,
         )
@@ -168,9 +169,8 @@ def measure_gaps(
             gaps.append(replace(spread, simulation=sd_of(samples, risk), limit=sd_of(target, risk)))
         elif column.has_spread(limit) and (predicted := limit[spread.column]).max() > 0:
             simulated, exact = sd_of(samples, risks[False]), Estimate.exact(predicted)
-            gaps.append(
-                replace(spread, judged=False, simulation=simulated, limit=exact, scale=float(predicted.max()))
-            )
+            spread = replace(spread, judged=False, limit_error=errors.get(spread.column, 0.0))
+            gaps.append(replace(spread, simulation=simulated, limit=exact, scale=float(predicted.max())))
     return [replace(gap, counted=gap.counted & np.isfinite(gap.difference.value)) for gap in gaps]
 
 

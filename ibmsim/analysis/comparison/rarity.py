@@ -9,6 +9,7 @@ from ibmsim.analysis.statistics.intervals import average
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import bounds
 from ibmsim.model import Model
+from ibmsim.model.events import Event
 from ibmsim.model.population import PopulationModel, Species
 
 RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
@@ -35,8 +36,8 @@ def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[n
     if isinstance(model, PopulationModel):
         index = [one.name for one in model.species].index(species)
         stock = [model.species[i] for i in _stock(model, index)]
-        born = any(birth.species == index for parent in model.species for birth in parent.births)
-        only_arrives = model.species[index].immigration and not born
+        born = any(_producing(parent, index) for parent in model.species)
+        only_arrives = model.species[index].arrivals and not born
         if only_arrives or _fewest_arrivals(model, stock) * _PROMPT >= RARE:
             return np.zeros(counts.shape[1], dtype=bool)
         counts = np.sum([run[f"{one.name}.count"] for one in stock], axis=0)
@@ -46,7 +47,7 @@ def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[n
 def _fewest_arrivals(model: PopulationModel, stock: list[Species]) -> float:
     """Over the run, if immigration kept to its lowest rate."""
     during: dict[str, float | tuple[float, float]] = {**model.parameters, "t": (0.0, model.end)}
-    rates = [bounds(source.rate.expr, during)[0] for one in stock for source in one.immigration]
+    rates = [bounds(source.rate.expr, during)[0] for one in stock for source in one.arrivals]
     return sum(rates) * model.K * model.volume * model.end
 
 
@@ -57,11 +58,16 @@ def _stock(model: PopulationModel, species: int) -> list[int]:
     """
     found = [species]
     for child in found:
-        if any(birth.species == child for birth in model.species[child].births):
+        if _producing(model.species[child], child):
             continue
         for index, parent in enumerate(model.species):
             felt = {interaction.name for interaction in parent.interactions}
-            supplies = any(birth.species == child and not birth.rate.names & felt for birth in parent.births)
+            supplies = any(not event.rate.names & felt for event in _producing(parent, child))
             if supplies and index not in found:
                 found.append(index)
     return found
+
+
+def _producing(parent: Species, child: int) -> list[Event]:
+    """The events in which an individual of `parent` adds one of the species numbered `child`."""
+    return [event for event in parent.actions if any(each.species == child for each in event.products)]

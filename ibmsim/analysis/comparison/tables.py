@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ibmsim.analysis.comparison.measurement import Comparison
+from ibmsim.analysis.comparison.comparison import Comparison
 
 NAMES = ("comparison.csv", "distances.csv", "pairs.csv")
 _SIDES = ("simulation", "simulation_low", "simulation_high", "limit")

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from ibmsim.analysis.comparison.gaps import RISK, Gap, Verdict
 from ibmsim.analysis.statistics.intervals import FEWEST
+from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
 from ibmsim.model.population import Census, PopulationModel
 
@@ -40,21 +41,15 @@ def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
     if replicates < FEWEST:
         return USUAL
     judged = [gap for gap in gaps if gap.judged]
-    tolerance, limit_error = judged[0].tolerance, judged[0].limit_error
-    size, least, error, unseen = np.nan_to_num(
-        np.hstack(
-            [
-                [gap.sizes, gap.least, gap.difference.error / gap.scale, gap.counted * gap.unseen / gap.scale]
-                for gap in judged
-            ]
-        )
-    )
-    error *= np.hstack([gap.counted for gap in judged])
+    tolerance = judged[0].tolerance
+    size, least, error, unseen, limit_error = np.nan_to_num(np.hstack([_shares(gap) for gap in judged]))
     # A gap that chance can explain is likelier to be small than to be as measured.
-    guess = np.where(least > 0, size, np.clip(size - error, 0, 0.4 * max(tolerance - limit_error, 0)))
+    guess = np.where(least > 0, size, np.clip(size - error, 0, 0.4 * np.maximum(tolerance - limit_error, 0)))
     exceeds = guess.max() > tolerance
     room = (guess - tolerance if exceeds else tolerance - guess) - limit_error
-    if room[np.argmax(guess)] + error[np.argmax(guess)] <= 0 or (limit_error >= tolerance and not exceeds):
+    # One value beyond the tolerance settles `differs`, whereas `agrees` needs all of them within it.
+    reachable = room + error > 0
+    if not (reachable.any() if exceeds else reachable.all() and limit_error.max() < tolerance):
         return None
     # Where the gap is too close to the tolerance to tell, suppose it to be half a standard error away.
     room = np.where(room > -error, np.maximum(room, np.minimum(error, tolerance) / 2), room)
@@ -68,6 +63,13 @@ def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
             return round_up(needed)
         needed *= 1.1
     return None
+
+
+def _shares(gap: Gap) -> list[Floats]:
+    """At each time: the gap, the least that its band allows, its standard error, the allowance for an
+    unseen outcome, and the solver's error. All are shares of the scale, and 0 where nothing is compared."""
+    errors = (gap.difference.error / gap.scale, gap.unseen / gap.scale, gap.limit_error)
+    return [gap.sizes, gap.least, *(np.where(gap.counted, each, 0.0) for each in errors)]
 
 
 def round_up(number: float) -> int:

@@ -2,25 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from ibmsim import limits
 from ibmsim.analysis.comparison.gaps import Gap, percent
-from ibmsim.analysis.comparison.shapes import Pairs, shared
+from ibmsim.analysis.comparison.measurement import Measurement
+from ibmsim.analysis.comparison.shapes import shared
 from ibmsim.analysis.statistics.intervals import FEWEST, NORMAL_90
-from ibmsim.errors import InputError
-from ibmsim.model import Model, override
-from ibmsim.model.population import PopulationModel
-from ibmsim.model.predator_prey import PredatorPreyModel
-
-if TYPE_CHECKING:
-    from ibmsim.analysis.comparison.measurement import Comparison
 
 
-def statement(comparison: Comparison) -> str:
+def statement(comparison: Measurement) -> str:
     run, tolerance = comparison.run, f"{100 * comparison.tolerance:g}%"
     limit, size = f"its {comparison.limit.method} limit", f"At K = {run.model.K:g}"
     low, high = comparison.interval
@@ -52,7 +42,7 @@ def statement(comparison: Comparison) -> str:
     )
 
 
-def _subject(comparison: Comparison) -> str:
+def _subject(comparison: Measurement) -> str:
     traits = any(gap.column.count(".") > 1 for gap in comparison.judged)
     what = "density and mean traits" if traits else "density"
     return (
@@ -62,7 +52,7 @@ def _subject(comparison: Comparison) -> str:
     )
 
 
-def notes(comparison: Comparison) -> list[str]:
+def notes(comparison: Measurement) -> list[str]:
     """What the verdict alone would hide."""
     said = []
     if any(gap.column not in comparison.run.columns for gap in comparison.gaps):
@@ -88,12 +78,24 @@ def notes(comparison: Comparison) -> list[str]:
     outside = [gap.column for gap in comparison.gaps if not gap.judged and gap.verdict == "differs"]
     if outside and comparison.verdict != "differs":
         said.append(f"Outside the verdict, these differ: {', '.join(outside)}.")
-    if (error := comparison.gaps[0].limit_error) >= 5e-4:
-        said.append(f"The intervals include the solver's estimate of its own error, {percent(error)}.")
+    if errors := solver_errors(comparison):
+        said.append(f"The intervals include the solver's estimate of its own error: {errors}.")
     return said
 
 
-def _band_held(comparison: Comparison, species: str) -> str | None:
+def solver_errors(comparison: Measurement) -> str:
+    """The estimates that are large enough to show, each with its columns; the judged ones first."""
+    columns: dict[str, list[str]] = {}
+    for gap in sorted(comparison.gaps, key=lambda gap: (not gap.judged, -gap.limit_error)):
+        if gap.limit_error >= 5e-4:
+            columns.setdefault(percent(gap.limit_error), []).append(gap.column)
+    return "; ".join(
+        f"{error} in {'every column' if len(names) == len(comparison.gaps) > 1 else ', '.join(names)}"
+        for error, names in columns.items()
+    )
+
+
+def _band_held(comparison: Measurement, species: str) -> str | None:
     run, limit, column = comparison.run, comparison.limit, f"{species}.density"
     ours, theirs = shared(run.times, limit.times)
     width = NORMAL_90 * limit[f"{column}_sd"][theirs]
@@ -105,89 +107,10 @@ def _band_held(comparison: Comparison, species: str) -> str | None:
     )
 
 
-def advice(comparison: Comparison) -> list[str]:
-    """What to try next."""
-    model, method = comparison.run.model, comparison.limit.method
-    if comparison.verdict == "undecided":
-        if needed := comparison.replicates_needed:
-            return [f"Add --replicates {needed}, or accept a wider --tolerance."]
-        return ["The limit's own error is in the way: raise limit.grid.VARIABLE.cells, or widen --tolerance."]
-    if comparison.verdict == "agrees":
-        noisy = (comparison.single_run_error or 0) > comparison.tolerance
-        if noisy and method == "density" and _fits(model, "fluctuations"):
-            return ["The equation gives the mean, not one run: --method fluctuations predicts their spread."]
-        return []
-    said = [text for better, after, text in _BETTER if method in after and _fits(model, better)]
-    if method != "superprocess" and isinstance(model, PopulationModel) and model.scaling.eta == 1:
-        said.append("Demographic noise survives in this scaling: try --method superprocess.")
-    if not said and method != "moments":
-        said += filter(None, map(_pattern, comparison.pairs))
-    if method == "moments":
-        said.append("The closure is an approximation: try other weights with --set limit.closure=[1,1,1].")
-    if not comparison.limit.stochastic and any(each.share > 0.02 for each in comparison.extinct.values()):
-        said.append("Replicates that die out pull the mean down, and a deterministic limit cannot die out.")
-    if isinstance(model, PopulationModel) and method in ("density", "fluctuations"):
-        mutates = any(birth.mutation for species in model.species for birth in species.births)
-        if mutates and any(_is_trait(gap) and gap.verdict == "differs" for gap in comparison.judged):
-            said.append("A likely cause: the equation breeds from tails of far less than one individual.")
-    if isinstance(model, PredatorPreyModel):
-        ratio = _clock_ratio(model)
-        said.append(
-            f"The limit averages over searches and meals, whose clock here runs {ratio:.3g} times as fast as "
-            "that of births and deaths. "
-            f"--set prey.scale={10 * model.prey.scale:.10g} makes it ten times faster."
-        )
-        with contextlib.suppress(InputError):
-            if _clock_ratio(override(model, {"K": 4 * model.K})) <= 1.001 * ratio:
-                return [*said, "A larger K alone leaves that ratio as it is."]
-    sizes = ",".join(f"{model.K * factor:.10g}" for factor in (1, 4, 16))
-    return [*said, f"--K {sizes} measures how fast the gap closes as the population grows."]
-
-
-def _clock_ratio(model: Model) -> float:
-    assert isinstance(model, PredatorPreyModel)
-    return model.prey.scale / model.predator.scale
-
-
-def _pattern(pairs: Pairs) -> str | None:
-    """If near neighbours are clearly more or fewer than the limit supposes."""
-    near, ours = slice(0, 4), pairs.simulation
-    found, supposed = ours.value[near].mean(), np.interp(pairs.distances[near], *pairs.limit).mean()
-    if not abs(found - supposed) > max(0.05 * supposed, 4 * np.sqrt(np.mean(ours.error[near] ** 2) / 2)):
-        return None
-    return (
-        f"Individuals of {pairs.species} {'cluster' if found > supposed else 'keep apart'}, which this limit "
-        f"ignores: their pair correlation at short range is {found:.2f}, where it supposes {supposed:.2f}."
-    )
-
-
-def _fits(model: Model, method: str) -> bool:
-    try:
-        return limits.choose(model, method) == method
-    except InputError:
-        return False
-
-
-def _is_trait(gap: Gap) -> bool:
-    return gap.column.count(".") > 1
-
-
-# A method, the methods that it improves on, and why.
-_BETTER = (
-    (
-        "moments",
-        ("density", "local", "fluctuations"),
-        "This limit ignores that individuals cluster or avoid each other: try --method moments.",
-    ),
-    ("density", ("local",), "This limit shrinks interactions to a point: try --method density."),
-    ("substitution", ("canonical",), "This limit needs small mutation steps: try --method substitution."),
-)
-
-
 HEADERS = ("column", "gap", "interval", "at t", "run", "limit", "beyond", "verdict")
 
 
-def table_rows(comparison: Comparison) -> list[list[str]]:
+def table_rows(comparison: Measurement) -> list[list[str]]:
     """Under HEADERS. Columns outside the verdict come last, with theirs in brackets."""
     rows = []
     for gap in sorted(comparison.gaps, key=lambda gap: not gap.judged):
@@ -212,7 +135,7 @@ def _values(gap: Gap) -> list[str]:
     return ["0" if abs(value) < 1e-9 * gap.scale else f"{value:.4g}" for value in values]
 
 
-def distance_table(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+def distance_table(comparison: Measurement) -> tuple[list[str], list[list[str]]]:
     """Headers, and a row for each variable at the time of its largest distance."""
     rows = []
     for each in comparison.distances:
