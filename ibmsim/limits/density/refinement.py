@@ -1,10 +1,11 @@
 """Choose the grid: fit the windows to the mass, then refine whichever direction has the largest error."""
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
+from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.density.accuracy import PROMISED, Direction, difference, differences
 from ibmsim.limits.density.cost import cost, require_memory
 from ibmsim.limits.density.kernels import split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
@@ -14,69 +15,12 @@ from ibmsim.limits.density.trial import Trial, attempt, is_ode
 from ibmsim.limits.solution import Progress
 from ibmsim.machine import usable_memory
 
-PROMISED = 0.005
 # (estimated error, work) pairs: refinement goes on while the error is above one and its work allows.
 _GOALS = ((0.0002, 7e8), (0.002, 3e9), (0.004, 1.2e10), (PROMISED, 2e10))
 _MEMORY = min(2e9, usable_memory().total / 2)  # bytes that an automatic grid may take
 _TOLERANCE = 2e-4  # of a time step, at first
 _WIDENINGS = 30
 _QUADRATURE = 1e-4  # of a kernel over distances, which no grid refines
-
-
-@dataclass(eq=False)
-class Direction:
-    """Variables that are refined together, or the time step if there are none."""
-
-    keys: list[Key]
-    error: float = math.inf
-    order: float | None = None  # of convergence, once two changes show it
-    measured: Trial | None = None  # the solution at which `error` was estimated
-    slowdown: float = 1.0  # the factor by which the last refinement raised the number of steps
-    changes: list[tuple[float, float]] = field(
-        default_factory=list
-    )  # each ratio of refinement, and its effect
-
-    def update(self, ratio: float, change: float) -> None:
-        """Richardson's estimate, with the order that the last two changes show, and first order before."""
-        order, floor = self.order or (1.0 if self.keys else 2.5), 0.0
-        if self.changes and 0 < change < math.inf and 0 < self.changes[-1][1] < math.inf:
-            earlier, effect = self.changes[-1]
-            orders = np.linspace(0.5, 2 if self.keys else 3, 31)
-            expected = (earlier**orders - 1) / (1 - ratio**-orders)
-            order = self.order = float(np.interp(effect / change, expected, orders))
-            floor = effect / (earlier**3 - 1) / ratio**3  # two grids can agree by chance
-        self.error = max(change / (ratio**order - 1), floor)
-        self.changes.append((ratio, change))
-
-
-def difference(first: Trial, second: Trial) -> float:
-    """The largest relative difference between recorded values.
-
-    A value near zero is measured against a natural scale: a density against a millionth of its peak so far,
-    a mean against the standard deviation, and an observable against the terms that cancel in it.
-    """
-    rows = min(len(first.rows), len(second.rows))
-    if (first.failure is None) != (second.failure is None):
-        return math.inf
-    if not rows:
-        return 0.0
-    a, b = np.array(first.rows[:rows]), np.array(second.rows[:rows])
-    size = np.nan_to_num(np.maximum(np.abs(a), np.abs(b)))
-    scale, start = np.maximum(size, 0.01 * size.max(axis=0)), 0
-    if len(second.gross) >= rows:
-        scale = np.maximum(scale, 0.1 * np.nan_to_num(np.abs(second.gross[:rows])))
-    with np.errstate(all="ignore"):
-        for species in first.layout.model.species:
-            means = start + 2 + 2 * np.arange(len(species.variables))
-            sizes = slice(start, start + 2)
-            scale[:, sizes] = np.maximum(size[:, sizes], 1e-6 * np.maximum.accumulate(size[:, sizes]))
-            scale[:, means + 1] = np.maximum(scale[:, means + 1], 0.1 * size[:, means + 1].max(axis=0))
-            scale[:, means + 1] = np.maximum(scale[:, means + 1], 1e-6 * size[:, means])
-            scale[:, means] = np.maximum(size[:, means], scale[:, means + 1])
-            # The shape of a population that has all but vanished counts for as little.
-            scale[:, start + 2 : start + 2 + 2 * len(means)] *= (scale[:, start] / size[:, start])[:, None]
-            start += len(species.columns)
-        return float(np.nan_to_num(np.abs(a - b) / scale, posinf=0).max(initial=0))
 
 
 class Search:
@@ -91,7 +35,7 @@ class Search:
         self._fit_windows()
         if is_ode(self.best.layout):
             loose, self.best = self.best, self._solve(self.best.layout, 1e-9)
-            self.directions.append(Direction([], difference(loose, self.best)))
+            self.directions.append(Direction([], differences(loose, self.best)))
             return
         groups: dict[str | None, list[Key]] = {}
         for key in self.best.layout.gridded:
@@ -106,11 +50,12 @@ class Search:
             self._refine()
 
     @property
-    def error(self) -> float:
+    def errors(self) -> Floats:
+        """The estimated relative error of each column."""
         model = self.best.layout.model
         kernels = [interaction for species in model.species for interaction in species.interactions]
         radial = any(term.radial for interaction in kernels for term in split(interaction, model.space))
-        return sum(direction.error for direction in self.directions) + _QUADRATURE * radial
+        return sum((d.errors for d in self.directions), np.full(len(model.columns), _QUADRATURE * radial))
 
     def _solve(self, layout: Layout, tolerance: float, same_step: bool = False) -> Trial:
         """Widens the windows and starts again for as long as mass reaches an edge."""
@@ -164,7 +109,7 @@ class Search:
 
     def _improve(self, direction: Direction, budget: float) -> bool:
         layout, tolerance = self.best.layout, self.best.tolerance
-        effects = [change for _, change in direction.changes[-3:]]
+        effects = [change.max() for _, change in direction.changes[-3:]]
         if not direction.keys and (tolerance < 1e-8 or (len(effects) == 3 and effects[2] > effects[0] / 2)):
             return False
         several = len({key[1] for key in direction.keys}) > 1
@@ -182,13 +127,14 @@ class Search:
                 trial = self._solve(finer, tolerance if direction.keys else tolerance / ratio**3, True)
                 if direction.keys:
                     ratio = min(finer.cells[key] / layout.cells[key] for key in direction.keys)
-                change, first = difference(self.best, trial), not direction.changes
+                change, first = differences(self.best, trial), not direction.changes
                 direction.update(ratio, change)
                 direction.measured = trial
                 direction.slowdown = trial.evaluations / max(self.best.evaluations, 1)
-                if first and not direction.keys and change < 5e-4:
+                if first and not direction.keys and change.max() < 5e-4:
                     # The longer steps will do, and halve the work on every grid to come.
-                    direction.error, direction.changes = direction.error + change, [(ratio, math.inf)]
+                    direction.errors = direction.errors + change
+                    direction.changes = [(ratio, np.array(math.inf))]
                 else:
                     self.best = trial
                 return True
@@ -200,7 +146,7 @@ class Search:
         coarser = layout.with_cells({key: round(layout.cells[key] / 1.5) for key in direction.keys})
         trial = self._solve(coarser, tolerance if direction.keys else tolerance * 1.5**3)
         direction.changes, direction.measured = [], self.best
-        direction.update(1.5, difference(trial, self.best))
+        direction.update(1.5, differences(trial, self.best))
 
     def _recheck(self) -> bool:
         """Estimate again each error that was measured on a solution quite unlike the present one."""
@@ -221,6 +167,6 @@ class Search:
                 require_memory(layout)
                 self.best = self._solve(layout, self.best.tolerance)
             if previous and (ratio := max(cells[key] / previous.layout.cells[key] for key in cells)) > 1:
-                fixed.update(ratio, difference(previous, self.best))
+                fixed.update(ratio, differences(previous, self.best))
             previous = self.best
         self.directions.append(fixed)

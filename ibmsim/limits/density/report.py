@@ -6,8 +6,9 @@ import numpy as np
 
 from ibmsim.formula.tree import Call, Name, walk
 from ibmsim.limits.common.formulas import names_read, rate_formulas
+from ibmsim.limits.density.accuracy import doubtful_columns
 from ibmsim.limits.density.layout import Layout
-from ibmsim.limits.density.refinement import PROMISED, Search
+from ibmsim.limits.density.refinement import Search
 from ibmsim.limits.density.rules import bias_warnings
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.structure import SPACE, Key
@@ -21,14 +22,17 @@ _AT_EDGE = 1e-4  # the share of a species at a truncated end that is worth a war
 def solution(model: PopulationModel, search: Search) -> Solution:
     trial = search.best
     rows = np.array(trial.rows).reshape(-1, len(model.columns))
+    errors = dict(zip(model.columns, search.errors.tolist(), strict=True))
+    worst = max(errors.values())
     return Solution(
         times=model.times[: len(rows)],
         columns=dict(zip(model.columns, rows.T, strict=True)),
         snapshots=trial.snapshots,
-        error_estimate=search.error if math.isfinite(search.error) else None,
+        error_estimate=worst if math.isfinite(worst) else None,
         notes=_notes(search),
         warnings=_warnings(model, search),
         failure=trial.failure,
+        column_errors=errors,
     )
 
 
@@ -68,16 +72,14 @@ def _notes(search: Search) -> list[str]:
 
 def _warnings(model: PopulationModel, search: Search) -> list[str]:
     layout, warnings = search.best.layout, []
-    if search.error > PROMISED and not search.best.failure:
+    doubtful = doubtful_columns(dict(zip(model.columns, search.errors.tolist(), strict=True)))
+    if doubtful and not search.best.failure:
         worst = max(search.directions, key=lambda direction: direction.error)
-        size = f"may be off by {search.error:.1%}" if search.error < 1 else "cannot be trusted"
         remedy = "Set a small limit.step."
         if worst.keys:
             cells = {f"limit.grid.{key[1]}.cells={2 * layout.cells[key]}": None for key in worst.keys}
             remedy = f"For a finer and slower one, set {' and '.join(cells)}."
-        warnings.append(
-            f"The {'grid' if worst.keys else 'time step'} is too coarse: recorded values {size}. {remedy}"
-        )
+        warnings.append(f"The {'grid' if worst.keys else 'time step'} is too coarse: {doubtful}. {remedy}")
     causes: dict[str, list[str]] = {}
     for key, cause in unresolved(layout).items():
         causes.setdefault(cause, []).append(key[1])

@@ -10,9 +10,10 @@ from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import Call, names, walk
 from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.density import first_layout, report
+from ibmsim.limits.density.accuracy import PROMISED, doubtful_columns
 from ibmsim.limits.density.coefficients import jumps
 from ibmsim.limits.density.layout import Layout
-from ibmsim.limits.density.refinement import PROMISED, Search
+from ibmsim.limits.density.refinement import Search
 from ibmsim.limits.density.stepping import StalledError
 from ibmsim.limits.density.system import System
 from ibmsim.limits.fluctuations.variance import variances
@@ -28,12 +29,12 @@ _GAUSSIAN = 1 / 3  # the largest standard deviation, as a share of the density, 
 def with_spread(model: PopulationModel, progress: Progress) -> Solution:
     search = Search(first_layout(model), lambda share: progress(0.3 * share))
     solution = report.solution(model, search)
-    spread, error = np.full((len(solution.times), len(model.species)), np.nan), 0.0
+    spread, errors = np.full((len(solution.times), len(model.species)), np.nan), np.zeros(len(model.species))
     notes, warnings, failure = list(solution.notes), list(solution.warnings), solution.failure
     try:
         if len(solution.times):
             with np.errstate(all="ignore"):
-                spread, error, nodes = _refined(model, search.best.layout, solution.times, progress)
+                spread, errors, nodes = _refined(model, search.best.layout, solution.times, progress)
             notes.append(
                 f"The spread is that of K = {model.K:g}, to first order"
                 + f", on {nodes:,} nodes" * bool(search.best.layout.gridded)
@@ -51,22 +52,33 @@ def with_spread(model: PopulationModel, progress: Progress) -> Solution:
                 f"At t = {solution.times[wide.argmax()]:.4g} the spread of {species.name} exceeds a third "
                 "of its density. At this K it is then not Gaussian, and the simulation may leave the limit."
             )
-    if error > 2 * PROMISED:
-        warnings.append(f"On the grid that it can afford, the spread may be off by {error:.0%}.")
+    own = {f"{one.name}.density_sd": float(error) for one, error in zip(model.species, errors, strict=True)}
+    if errors.max() > 2 * PROMISED:
+        warnings.append(f"On the grid that the spread can afford, {doubtful_columns(own)}.")
+    # The spread is no better than the density about which it is taken.
+    column_errors = solution.column_errors | {
+        name: max(error, solution.column_errors[name.removesuffix("_sd")]) for name, error in own.items()
+    }
     if _jumps_with_interactions(search.best.layout.model):
         warnings.append(
             "A rate tests an interaction. If it jumps there, the spread misses the effect of the jump."
         )
-    estimate = None if solution.error_estimate is None else max(solution.error_estimate, error)
+    estimate = None if solution.error_estimate is None else max(column_errors.values())
     return replace(
-        solution, columns=columns, error_estimate=estimate, notes=notes, warnings=warnings, failure=failure
+        solution,
+        columns=columns,
+        error_estimate=estimate,
+        notes=notes,
+        warnings=warnings,
+        failure=failure,
+        column_errors=column_errors,
     )
 
 
 def _refined(
     model: PopulationModel, best: Layout, times: Floats, progress: Progress
-) -> tuple[Floats, float, int]:
-    """The standard deviations of the densities, their relative error, and the nodes of the last grid."""
+) -> tuple[Floats, Floats, int]:
+    """The standard deviations of the densities, their relative errors, and the nodes of the last grid."""
 
     def spread(layout: Layout, tolerance: float, level: int) -> Floats:
         left = 0.7 * 0.6**level
@@ -88,9 +100,9 @@ def _refined(
             raise RunError(f"the coarsest grid has over {_MOST:,} nodes", "Use fewer variables or species.")
         results.append(spread(layout, 1e-3, len(results)))
         # As for order 1.5: the differences are of order 2, but less at a jump or an edge.
-        error = _change(*results[-2:]) / (ratio**1.5 - 1) if len(results) > 1 else math.inf
+        error = _change(*results[-2:]) / (ratio**1.5 - 1) if len(results) > 1 else np.array(math.inf)
         finer = layout.with_cells({key: round(layout.cells[key] * ratio) for key in layout.gridded})
-        settled = error < PROMISED and len(results) + axes > 3
+        settled = error.max() < PROMISED and len(results) + axes > 3
         if len(results) > 1 and (settled or sum(finer.nodes) > ceiling):
             return results[-1], error, sum(layout.nodes)
         layout = finer
@@ -104,9 +116,10 @@ def _coarsened(layout: Layout, typical: float) -> Layout:
     )
 
 
-def _change(old: Floats, new: Floats) -> float:
+def _change(old: Floats, new: Floats) -> Floats:
+    """The largest relative change for each species."""
     scale = np.maximum(new, 0.01 * np.maximum.accumulate(new)) + 1e-300
-    return float((np.abs(new - old) / scale).max())
+    return np.asarray((np.abs(new - old) / scale).max(axis=0))
 
 
 def _jumps_with_interactions(model: PopulationModel) -> bool:

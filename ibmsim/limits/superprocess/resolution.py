@@ -8,9 +8,9 @@ from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common.formulas import names_read
 from ibmsim.limits.density import first_layout
+from ibmsim.limits.density.accuracy import PROMISED, difference
 from ibmsim.limits.density.cost import require_memory
 from ibmsim.limits.density.layout import Layout
-from ibmsim.limits.density.refinement import PROMISED, difference
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import StalledError
 from ibmsim.limits.density.structure import point_of

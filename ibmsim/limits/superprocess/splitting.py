@@ -16,10 +16,10 @@ from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common import generators
 from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.density import recording
+from ibmsim.limits.density.accuracy import PROMISED
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.faults import Checked, Fault
 from ibmsim.limits.density.occupancy import Occupancy
-from ibmsim.limits.density.refinement import PROMISED
 from ibmsim.limits.density.rules import bias_warnings
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import non_negative
