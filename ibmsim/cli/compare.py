@@ -12,6 +12,7 @@ from typer import Argument, BadParameter, Option
 
 import ibmsim
 from ibmsim.cli import options, screen
+from ibmsim.cli.progress import progress_bar
 from ibmsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ def compare(
         "plots": not no_plots,
     }  # fmt: skip
     outcome: Comparison | Convergence
-    with screen.progress_bar(quiet) as progress:
+    with progress_bar(quiet) as progress:
         if first is not None and len(listed) > 1:
             outcome = study = ibmsim.convergence(first, changes, K=listed, progress=progress, **common)
             last = study.comparisons[-1]

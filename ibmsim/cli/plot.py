@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import ibmsim
 from ibmsim.cli import options, screen
+from ibmsim.cli.progress import progress_bar
 
 
 def plot(
@@ -33,7 +34,7 @@ def plot(
       ibmsim plot outputs/forest/run-1 --animate
     """
     wanted = [name for listed in formats or ["png"] for name in listed.split(",")]
-    with screen.progress_bar(quiet) as progress:
+    with progress_bar(quiet) as progress:
         if progress:
             progress("Drawing", None)
         paths = ibmsim.plot(folder, wanted, animate=animate, out=out, force=force)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import contextlib
 import io
 import json
 import math
@@ -11,9 +10,8 @@ import os
 import re
 import shlex
 import sys
-import time
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -44,7 +42,6 @@ _SIGNS |= {
     "’": "'",
     "′": "'",
 }
-_LOG_SECONDS = 60  # between lines of progress where there is no terminal
 
 
 def console(stderr: bool = False) -> Console:
@@ -82,9 +79,9 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) 
 
     made = Table(box=None, pad_edge=False, show_header=any(headers), header_style="bold")
     for index, header in enumerate(headers):
-        made.add_column(_tame(header), justify="left" if index < left else "right", overflow="fold")
+        made.add_column(printable(header), justify="left" if index < left else "right", overflow="fold")
     for row in rows:
-        made.add_row(*(_tame(cell) if isinstance(cell, str) else number(cell) for cell in row))
+        made.add_row(*(printable(cell) if isinstance(cell, str) else number(cell) for cell in row))
     return made
 
 
@@ -106,37 +103,6 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-@contextlib.contextmanager
-def progress_bar(quiet: bool = False) -> Iterator[Callable[[str, float | None], None] | None]:
-    """A bar with the time left, or a line a minute in a log."""
-    screen = None if quiet else console(stderr=True)
-    if screen is None or not screen.is_interactive:
-        yield None if quiet else _logged_progress()
-        return
-    from rich import progress
-
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.fields[left]}"),
-        progress.TimeRemainingColumn(),
-    )
-    with progress.Progress(*columns, console=screen, transient=True, refresh_per_second=5) as bar:
-        task, latest = bar.add_task("Reading", total=None, left=""), None
-
-        def tell(stage: str, share: float | None) -> None:
-            nonlocal task, latest
-            if (share is None) != (latest is None) or (share or 0) < (latest or 0) - 0.05:  # a new estimate
-                bar.remove_task(task)
-                task = bar.add_task(stage, total=None if share is None else 1, completed=share or 0, left="")  # type: ignore[arg-type]
-            latest = share
-            bar.update(task, description=_tame(stage), completed=share, left="" if share is None else "left")
-
-        yield tell
-
-
 def tolerate_any_encoding() -> None:
     """Old consoles and pipes on Windows lack most signs: spell those out."""
     codecs.register_error("ibmsim.spell", _spell)
@@ -156,26 +122,16 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     return _SIGNS.get(sign) or bare or "?", error.start + 1
 
 
-def _logged_progress() -> Callable[[str, float | None], None]:
-    due = time.monotonic() + _LOG_SECONDS
-
-    def tell(stage: str, share: float | None) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + _LOG_SECONDS
-            remark(stage if share is None else f"{stage}: {share:.1%}")
-
-    return tell
-
-
 def _labelled(label: str, colour: str, text: str) -> None:
     from rich.text import Text
 
-    console(stderr=True).print(Text.assemble((f"{label}: ", f"bold {colour}"), _tame(text)), soft_wrap=True)
+    console(stderr=True).print(
+        Text.assemble((f"{label}: ", f"bold {colour}"), printable(text)), soft_wrap=True
+    )
 
 
 def _print(screen: Console, content: RenderableType, style: str | None, wrap: bool) -> None:
-    content = _tame(content) if isinstance(content, str) else content
+    content = printable(content) if isinstance(content, str) else content
     if screen.is_terminal:
         return screen.print(content, style=style, soft_wrap=not wrap)
     with screen.capture() as capture:
@@ -184,7 +140,7 @@ def _print(screen: Console, content: RenderableType, style: str | None, wrap: bo
     print(unpadded, end="", file=screen.file, flush=True)
 
 
-def _tame(text: str) -> str:
+def printable(text: str) -> str:
     """A name in a scenario cannot steer the terminal."""
     return _CONTROLS.sub("?", text)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ibmsim.cli import screen
+from ibmsim.cli.progress import progress_bar
 from ibmsim.errors import IbmsimError
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ _INTERNAL = ("checkpoint", "inputs", "pending", "snapshots_reached")
 def watched(quiet: bool, as_json: bool) -> Iterator[Callable[[str, float | None], None] | None]:
     """The progress bar. A script that asked for JSON gets the manifest after a failure too."""
     try:
-        with screen.progress_bar(quiet) as progress:
+        with progress_bar(quiet) as progress:
             yield progress
     except (IbmsimError, KeyboardInterrupt) as error:
         if as_json and (folder := getattr(error, "folder", None)):

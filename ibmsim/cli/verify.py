@@ -8,6 +8,7 @@ import typer
 
 import ibmsim
 from ibmsim.cli import options, screen
+from ibmsim.cli.progress import progress_bar
 
 if TYPE_CHECKING:
     from ibmsim.analysis.martingales.verification import Verification
@@ -39,7 +40,7 @@ def verify(
       ibmsim verify kisdi
       ibmsim verify model.yaml --effort 10 --seed 2
     """
-    with screen.progress_bar(quiet) as progress:
+    with progress_bar(quiet) as progress:
         found = ibmsim.verify(
             file,
             options.overrides(settings),
