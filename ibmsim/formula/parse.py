@@ -29,7 +29,10 @@ _DECIMAL_POINT = "Decimals take a point, and thousands no separator: 0.5, 10000.
 
 
 def parse(text: str, *, quoted: bool = False) -> Expr:
-    """With `quoted`, text in quotes is allowed too, and becomes a name that starts with `"`."""
+    """With `quoted`, text in quotes is allowed too, and becomes a name that starts with `"`.
+
+    So is `x in [a, b]`, which becomes the call "in" of x, a and b. The caller must rewrite both.
+    """
     parser = _Parser(text, quoted)
     expr = parser.expression()
     parser.finish()
@@ -57,7 +60,7 @@ class _Parser:
 
     def __init__(self, text: str, quoted: bool) -> None:
         self.text, self.quoted = plain(text), quoted
-        self.tokens = tokenize(self.text)
+        self.tokens = tokenize(self.text, lists=quoted)
         self.position = self.depth = 0
 
     @property
@@ -84,7 +87,13 @@ class _Parser:
             raise _too_deep()
         left = self.operand()
         compared: Expr | None = None
-        while (op := self.ahead.text) != "not" and self.ahead.kind == "sign" and BINDING.get(op, 0) > floor:
+        while True:
+            op = self.ahead.text
+            if self.quoted and BINDING["=="] > floor and (member := self.membership(left)):
+                left, compared = member, None
+                continue
+            if op == "not" or self.ahead.kind != "sign" or BINDING.get(op, 0) <= floor:
+                break
             self.take()
             right = self.expression(BINDING[op] - (op == "^"))
             if op in COMPARISONS and compared is not None:  # a < x < b
@@ -94,6 +103,23 @@ class _Parser:
             compared = right if op in COMPARISONS else None
         self.depth -= 1
         return left
+
+    def membership(self, left: Expr) -> Expr | None:
+        """`in [...]` or `not in [...]`, if that is what follows `left`."""
+        negated = self.ahead.text == "not"
+        if self.tokens[self.position + negated].text != "in":
+            return None
+        self.position += 1 + negated
+        closing, items = {"[": "]", "(": ")"}.get(self.ahead.text), []
+        while closing and self.take().text in ("[", "(", ",") and self.ahead.text != closing:
+            items.append(self.expression())
+            if self.ahead.text != ",":
+                break
+        if not items or self.take().text != closing:
+            remedy = 'Write its values in square brackets, parted by commas: species in ["oak", "ash"].'
+            raise InputError(f"`in` is not followed by a list in {quote(self.text)}", remedy)
+        test = Call("in", (left, *items))
+        return Call("not", (test,)) if negated else test
 
     def operand(self) -> Expr:
         token = self.take()
@@ -109,6 +135,8 @@ class _Parser:
             inner = self.expression()
             self.close()
             return inner
+        if token.text == "[":
+            raise _misplaced_list(self.text)
         if token.text == "not":
             return Call("not", (self.expression(BINDING["not"]),))
         if token.text in ("+", "-"):
@@ -175,6 +203,8 @@ class _Parser:
             return InputError(f"a bracket is left open in {text}", "Add the missing `)`.")
         if token.text == ")":
             return InputError(f"a bracket is closed but never opened in {text}", "Remove it, or add its `(`.")
+        if token.text in ("[", "]"):
+            return _misplaced_list(self.text)
         if token.text == ",":
             return InputError(f"the comma in {text} parts no arguments of a function", _DECIMAL_POINT)
         if token.text == "=":
@@ -218,6 +248,11 @@ def _misplaced_law(law: str, text: str) -> InputError:
         "A law stands alone, where a state or a duration is drawn: write normal(x, 0.1), "
         "not x + normal(0, 0.1). For a rate that varies among individuals, draw a trait.",
     )
+
+
+def _misplaced_list(text: str) -> InputError:
+    remedy = 'Group with round brackets. For one of several values, write species in ["oak", "ash"].'
+    return InputError(f"square brackets stand only after `in`, in {quote(text)}", remedy)
 
 
 def _too_deep() -> InputError:

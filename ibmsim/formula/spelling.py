@@ -26,9 +26,19 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
     return folded[close[0]] if close else None
 
 
-def suggest(word: str, choices: Iterable[str], label: str) -> str:
-    """A remedy: the nearest valid word, if one is near, and the valid ones after `label`."""
+def suggest(word: str, choices: Iterable[str], label: str, most: int = 24) -> str:
+    """A remedy: the nearest valid word, if one is near, and the valid ones after `label`.
+
+    Of more than `most`, those most like `word` are listed.
+    """
     valid = list(choices)
-    guess = nearest(word, valid)
-    listed = ", ".join(valid[:24]) + (", ..." if len(valid) > 24 else "")
+    guess, listed = nearest(word, valid), ", ".join(valid)
+    if len(valid) > most:
+        likeness = difflib.SequenceMatcher(b=word.casefold()[:100])
+
+        def unlikeness(choice: str) -> float:
+            likeness.set_seq1(choice.casefold()[:100])
+            return -likeness.ratio()
+
+        listed = f"{', '.join(sorted(valid, key=unlikeness)[:most])} and {len(valid) - most:,} less like it"
     return (f"Did you mean {quote(guess)}? " if guess else "") + f"{label}: {listed or 'none'}."

@@ -70,11 +70,13 @@ def plain(text: str) -> str:
     return text.replace(",", ".") if _DECIMAL_COMMA.fullmatch(text) else text
 
 
-def tokenize(text: str) -> list[Token]:
-    """The tokens of a `plain` formula, and one that marks its end."""
+def tokenize(text: str, lists: bool = False) -> list[Token]:
+    """The tokens of a `plain` formula, and one that marks its end. `lists` allows square brackets."""
     tokens = []
     for match in _TOKEN.finditer(text):
         kind, word, start = match.lastgroup, match.group(), match.start()
+        if lists and word in ("[", "]"):
+            kind = "sign"
         if kind == "stray":
             remedy = _STRAYS.get(word, "Formulas hold numbers, names, functions and + - * / ^ < > ==.")
             raise InputError(f"{quote(word)} cannot stand in the formula {quote(text)}", remedy)

@@ -8,13 +8,14 @@ from typing import Any
 from ibmsim.formula.spelling import quote, suggest
 from ibmsim.model import resolve_population, resolve_predator_prey
 from ibmsim.model.binding import Binder
+from ibmsim.model.equality import instant_tests
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.model.settings import shortened
 from ibmsim.scenario import schema
 from ibmsim.scenario.cells import is_number
 from ibmsim.scenario.overrides import apply_overrides
-from ibmsim.scenario.store import dump
+from ibmsim.scenario.store import dump, encoding_notes
 from ibmsim.scenario.validate import validate
 from ibmsim.scenario.written import Scenario
 
@@ -43,7 +44,7 @@ def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel
     if not population and ("K",) in scenario.overridden and "K" not in binder.used:
         idle.append("K")
     notes = [f"No formula uses {name}, so setting it changes nothing." for name in idle]
-    return replace(model, notes=(*model.notes, *notes))
+    return replace(model, notes=(*encoding_notes(original), *model.notes, *instant_tests(model), *notes))
 
 
 def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]:

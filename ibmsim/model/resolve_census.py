@@ -16,6 +16,7 @@ from ibmsim.formula.show import number
 from ibmsim.formula.spelling import canonical, quote
 from ibmsim.formula.tree import Call, Expr, Name, names
 from ibmsim.model.binding import Binder
+from ibmsim.model.census_conditions import Conditions
 from ibmsim.model.population import Census, Variable
 from ibmsim.model.resolve_states import find_variable
 from ibmsim.scenario import cells, schema
@@ -23,12 +24,14 @@ from ibmsim.scenario.files import read_bytes, similar_file
 from ibmsim.scenario.table import MAX_MEGABYTES, Table, as_name, read_table
 from ibmsim.scenario.written import Keys
 
+_STACKED = 0.1  # a smaller share of repeated positions is likelier to be stems of one plant, or rounding
 _ROUNDING = 1e-14  # a formula such as dbh/3 may miss the end of a range by this share
 
 
 def resolve_census(
-    binder: Binder, written: schema.Initial, variables: Sequence[Variable], keys: Keys
+    binder: Binder, written: schema.Initial, variables: Sequence[Variable], axes: int, keys: Keys
 ) -> Census:
+    """Read an entry of `initial` that names a file. The first `axes` variables are the position."""
     assert written.file is not None
     for name in written.columns:
         find_variable(binder, name, variables, (*keys, "columns"))
@@ -38,28 +41,33 @@ def resolve_census(
     wanted = {name for text in texts.values() for name in _mentions(text)}
     values = {name: value for name, value in binder.parameters.items() if name in wanted}
     binder.used |= values.keys()
-    request = repr((written.file, written.sheet, texts, variables, values))
+    request = repr((written.file, written.sheet, texts, variables, axes, values))
     if request not in binder.scenario.read:
         content = _content(binder, written.file, (*keys, "file"))
         table = read_table(content, quote(written.file, 200)[1:-1], sorted(wanted), written.sheet)
-        binder.scenario.read[request] = _census(binder, table, texts, variables, keys), table.notes
+        binder.scenario.read[request] = _census(binder, table, texts, variables, axes, keys), table.notes
     census, notes = binder.scenario.read[request]
     binder.notes += notes
     return cast(Census, census)
 
 
 def _census(
-    binder: Binder, table: Table, texts: Mapping[Keys, str], variables: Sequence[Variable], keys: Keys
+    binder: Binder,
+    table: Table,
+    texts: Mapping[Keys, str],
+    variables: Sequence[Variable],
+    axes: int,
+    keys: Keys,
 ) -> Census:
+    """The states of the rows that `where` keeps. What the user should know joins the table's notes."""
     rows = _Rows(binder, table, texts)
     kept = rows.kept((*keys, "where")) if (*keys, "where") in texts else np.ones(len(table.lines), dtype=bool)
     if not kept.any():
         cause = (
             f"`where` keeps no row of {table.label}" if table.lines else f"{table.label} has no rows of data"
         )
-        raise binder.error(
-            (*keys, "where" if table.lines else "file"), cause, "For nobody, write `count: 0`."
-        )
+        remedy = "\n".join([*dict.fromkeys(rows.conditions.remarks), "For nobody, write `count: 0`."])
+        raise binder.error((*keys, "where" if table.lines else "file"), cause, remedy)
     for index, word in table.summaries.items():
         if kept[index]:
             cause = f"the row is marked {quote(word)}, so it seems not to be an individual"
@@ -70,7 +78,22 @@ def _census(
     for column, variable in enumerate(variables):
         states[:, column] = rows.variable(variable, (*keys, "columns", variable.name), kept)
     states.flags.writeable = False
+    if axes and all(rows.columns_in(rows.formulas[*keys, "columns", v.name]) for v in variables[:axes]):
+        _note_stacking(table, states[:, :axes], np.array(table.lines)[kept])
     return Census(states)
+
+
+def _note_stacking(table: Table, positions: Floats, lines: NDArray[np.int_]) -> None:
+    """A file often holds a row for each individual at each census, which would all be alive at once."""
+    order = np.lexsort(positions.T)  # stable, so the first row at a position comes first
+    repeats = np.flatnonzero((np.diff(positions[order], axis=0) == 0).all(axis=1))
+    if len(repeats) >= max(2, _STACKED * len(positions)):
+        first = repeats[np.argmin(order[repeats + 1])]
+        table.notes.append(
+            f"{table.label}: {len(repeats):,} of {len(positions):,} rows repeat the position of an earlier "
+            f"row, as row {lines[order[first + 1]]} does that of row {lines[order[first]]}. Each is an "
+            "individual. If the file holds several censuses, keep one with `where`."
+        )
 
 
 def _mentions(text: str) -> set[str]:
@@ -106,14 +129,26 @@ class _Rows:
     def __init__(self, binder: Binder, table: Table, texts: Mapping[Keys, str]) -> None:
         self.binder, self.table = binder, table
         self.values: dict[str, Floats | float] = dict(binder.parameters)
+        self.conditions = Conditions(table)
         self.formulas = {keys: self.bind(text, keys) for keys, text in texts.items()}
         used = sorted({name for expr in self.formulas.values() for name in self.columns_in(expr)})
         mark = cells.decimal_mark([table.columns[name] for name in used], table.delimiter)
         self.numbers = {name: cells.numbers(table.columns[name], mark) for name in used}
-        self.values |= self.numbers
+        self.values |= self.numbers | self.conditions.truths
+        self.values |= {name: dates.values for name, dates in self.conditions.dates.items()}
+        table.notes += dict.fromkeys(self.conditions.remarks)
 
     def columns_in(self, expr: Expr) -> list[str]:
+        """Those that `expr` reads as numbers."""
         return sorted(names(expr) & self.table.columns.keys() - self.binder.parameters.keys())
+
+    def unread(self, expr: Expr, index: int) -> list[tuple[str, bool]]:
+        """The columns that give `expr` no value in this row, each with whether a date was wanted."""
+        dated = [dates for name, dates in self.conditions.dates.items() if name in names(expr)]
+        return [
+            *((name, False) for name in self.columns_in(expr) if math.isnan(self.numbers[name][index])),
+            *((dates.column, True) for dates in dated if math.isnan(dates.values[index])),
+        ]
 
     def bind(self, text: str, keys: Keys) -> Expr:
         binder, table = self.binder, self.table
@@ -132,39 +167,8 @@ class _Rows:
                     hint = 'Put text in quotes: status == "alive".'
                 cause = f"{table.label} has no column {quote(name)}"
                 raise binder.error(keys, cause, f"{table.suggest(name)} {hint}")
-        return self.without_text(expr, keys)
-
-    def without_text(self, expr: Expr, keys: Keys) -> Expr:
-        """Each comparison of a column with text becomes a name whose values are known."""
-        if isinstance(expr, Name) and expr.id.startswith('"'):
-            cause = f"the text {quote(expr.id[1:])} is not compared with a column"
-            raise self.binder.error(keys, cause, 'Write column == "text" or column != "text".')
-        if not isinstance(expr, Call):
-            return expr
-        if expr.op in ("==", "!=") and all(isinstance(side, Name) for side in expr.args):
-            column, text = sorted(
-                (getattr(side, "id", "") for side in expr.args), key=lambda id: id[:1] == '"'
-            )
-            if column in self.table.columns and text.startswith('"'):
-                name = f"{column} {expr.op} {text}"
-                self.values[name] = (self.equals(column, text[1:].strip(), keys) == (expr.op == "==")).astype(
-                    float
-                )
-                return Name(name)
-        return Call(expr.op, tuple(self.without_text(argument, keys) for argument in expr.args))
-
-    def equals(self, name: str, text: str, keys: Keys) -> NDArray[np.bool_]:
-        column = self.table.columns[name]
-        spelt = {c: " ".join(canonical(c).split()) if isinstance(c, str) else number(c) for c in set(column)}
-        # "NA" stands for every way to mark a missing value. Other marks may be codes: "-", "none".
-        equal = {c for c in spelt if spelt[c] == text or (text in ("NA", "") and cells.is_missing(c))}
-        twins = sorted(
-            {word for c, word in spelt.items() if c not in equal and word.casefold() == text.casefold()}
-        )
-        if twins or (not equal and text not in ("NA", "")):
-            found = f"also holds {quote(twins[0])}, which is not" if twins else "never holds"
-            self.table.notes.append(f"{self.table.label}: column {quote(name)} {found} {quote(text)}.")
-        return np.array([cell in equal for cell in column], dtype=bool)
+        with binder.placed(keys):
+            return self.conditions.rewritten(expr)
 
     def evaluate(self, expr: Expr) -> Floats:
         """Either side of `and` and `or` may settle the result, whatever the other side's missing values."""
@@ -176,10 +180,10 @@ class _Rows:
 
     def kept(self, keys: Keys) -> NDArray[np.bool_]:
         expr, table = self.formulas[keys], self.table
-        test, used = self.evaluate(expr), self.columns_in(expr)
+        test = self.evaluate(expr)
         undecided = np.flatnonzero(np.isnan(test))
         for index in undecided:
-            unread = [name for name in used if math.isnan(self.numbers[name][index])]
+            unread = [name for name, _ in self.unread(expr, int(index))]
             if not unread or not all(cells.is_missing(table.columns[name][index]) for name in unread):
                 raise self.undefined(expr, int(index), "`where`", 1, missing_is_fine=True)
         kept = np.abs(test) > 0
@@ -213,14 +217,20 @@ class _Rows:
         self, expr: Expr, index: int, what: str, count: int, missing_is_fine: bool = False
     ) -> InputError:
         table = self.table
-        for name in self.columns_in(expr):
+        for name, dated in self.unread(expr, index):
             cell, short = table.columns[name][index], as_name(name)
-            if not math.isnan(self.numbers[name][index]) or (missing_is_fine and cells.is_missing(cell)):
+            if missing_is_fine and cells.is_missing(cell):
                 continue
             text = str(cell).strip()
             if cells.is_missing(cell):
                 cause = f"the value is missing ({quote(text)})" if text else "the cell is empty"
                 remedy = f'Fill it in, or leave such rows out with `where: {short} != "NA"`.'
+            elif dated:
+                cause = f"{quote(text)} is not an ISO date"
+                remedy = "Write the column as year-month-day, 2020-12-31. Other orders are ambiguous."
+            elif cells.date(cell):
+                cause = f"{quote(text)} is a date, not a number"
+                remedy = f'Compare it with a whole date: {short} > "2020-12-31".'
             elif cells.is_ambiguous(cell):
                 cause = f"{quote(text)} may be a decimal or a number of thousands"
                 remedy = "Save the census with one decimal mark and no thousands separator."

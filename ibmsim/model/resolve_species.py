@@ -184,7 +184,7 @@ class SpeciesResolver:
         if written.file is not None:
             if "state" in given:
                 raise binder.error((*keys, "state"), "a census has no `state`", "Use `columns`.")
-            return resolve_census(binder, written, self.own, keys)
+            return resolve_census(binder, written, self.own, len(self.space), keys)
         if stray := given & {"columns", "where", "sheet"}:
             raise binder.error((*keys, min(stray)), f"`{min(stray)}` belongs to a census", "Give `file` too.")
         key = "count" if "count" in given else "density"
@@ -192,8 +192,6 @@ class SpeciesResolver:
         if key == "density":
             size *= binder.parameters["K"] * math.prod(axis.length for axis in self.space)
         size = individuals(binder, size, (*keys, key))
-        if 0 < size < 0.5:
-            binder.notes.append(f"An initial group of {self.name} has {size:g} individuals: a run has none.")
         state = resolve_state(
             binder, written.state, self.own, len(self.space), (*keys, "state"), scope, size == 0
         )

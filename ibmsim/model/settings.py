@@ -55,11 +55,21 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
 
 
 def individuals(binder: Binder, size: float, keys: Keys) -> float:
-    """A number of individuals, without the rounding error of density × K × V."""
+    """A number of individuals, without the rounding error of density × K × V.
+
+    A run starts from the nearest whole number and a limit does not, so a difference that matters is noted.
+    """
     if not size <= MAX_INDIVIDUALS:
         cause = f"this makes {size:.3g} individuals; the limit is {MAX_INDIVIDUALS:.0e}"
         raise binder.error(keys, cause, "Lower it, or K.")
-    return float(_as_meant(size))
+    size = float(_as_meant(size))
+    whole = math.floor(size + 0.5)
+    if abs(whole - size) > (0 if keys[-1] == "count" else 0.01 * size):
+        binder.notes.append(
+            f"{binder.scenario.place(keys)}: this makes {round(size, 6) or size:,.15g} individuals. "
+            f"A run starts with {f'{whole:,}' if whole else 'none'}, and the limit does not round."
+        )
+    return size
 
 
 def shortened(scenario: Scenario) -> bool:

@@ -1,5 +1,6 @@
 """Read the cells of a census as numbers, whichever marks their author uses for decimals and thousands."""
 
+import datetime
 import math
 import re
 from collections.abc import Sequence
@@ -33,6 +34,7 @@ _SIGNS = str.maketrans("\u2212\u2013０１２３４５６７８９．－", "--01
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]*)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
+_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:.*)?")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -82,6 +84,30 @@ def numbers(column: list[Cell], mark: str) -> Floats:
     known = {cell: _number(cell, mark) for cell in set(column)}
     values = np.array([known[cell] for cell in column], dtype=np.float64)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def date(cell: Cell) -> datetime.datetime | None:
+    """An ISO date such as 2020-12-31, with or without a time. Other orders are ambiguous, and give None."""
+    if not isinstance(cell, str) or not _ISO_DATE.fullmatch(text := _tidy(cell)):
+        return None
+    try:
+        return datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return None
+
+
+def dates(column: Sequence[Cell], by_day: bool) -> Floats:
+    """The number of each cell's day, or of its second; NaN where it is no ISO date. No zone means UTC."""
+
+    def count(cell: Cell) -> float:
+        if (moment := date(cell)) is None:
+            return math.nan
+        return (
+            moment.toordinal() if by_day else moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+        )
+
+    known = {cell: count(cell) for cell in set(column)}
+    return np.array([known[cell] for cell in column], dtype=np.float64)
 
 
 def _tidy(text: str) -> str:

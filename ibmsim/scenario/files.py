@@ -17,6 +17,9 @@ _INVISIBLE = str.maketrans(
     dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u00ad\u200b\u200e\u200f\u2060\ufeff", "")
 )
+SAVE_AS_UTF8 = (
+    "The file is not in UTF-8, and was read as Windows-1252. If its letters look wrong, save it as UTF-8."
+)
 
 
 def bundled() -> dict[str, Path]:
@@ -86,6 +89,11 @@ def decode(content: bytes, label: str) -> str:
         text = text.translate(_INVISIBLE)
     # DOS ends a file with Ctrl-Z.
     return re.sub(r"\r\r?\n|\r", "\n", text).rstrip("\x1a")
+
+
+def is_legacy(content: bytes) -> bool:
+    """Whether the file is in a code page. It does not say which, so `decode` takes the Western one."""
+    return _encoding(content) in ("cp1252", "latin-1")
 
 
 def _encoding(content: bytes) -> str:

@@ -7,12 +7,17 @@ from typing import Any
 import yaml
 
 from ibmsim.errors import InputError
+from ibmsim.formula.spelling import quote
 from ibmsim.scenario.document import read_yaml
-from ibmsim.scenario.files import bundled, decode, find_scenario, read_bytes
+from ibmsim.scenario.files import SAVE_AS_UTF8, bundled, decode, find_scenario, is_legacy, read_bytes
 from ibmsim.scenario.written import Scenario
 
 MAX_MEGABYTES = 1
 
+_CODE_PAGE = r"[\x81\x8d\x8f\x90\x9d]"  # bytes that Windows-1252 lacks
+_SHIFTS = r"\x1b\$[@B)]"  # of ISO 2022, between ASCII and another alphabet
+# Western words seldom have three accented letters in a row. The others are how Japanese letters begin.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3,}|(?:[ƒ‚ˆ‰Š‹ŒŽ˜š›œž].){2,}")
 _LABELS = ("name", "description", "file", "sheet")
 _ORDER = (
     "name",
@@ -31,7 +36,19 @@ _ORDER = (
 def read_scenario(source: str | Path) -> Scenario:
     path = find_scenario(source)
     label = path.name if path in bundled().values() else str(path)
-    tree, lines = read_yaml(decode(read_bytes(path, MAX_MEGABYTES), label), label)
+    content = read_bytes(path, MAX_MEGABYTES)
+    text, legacy = decode(content, label), is_legacy(content)
+    if foreign := re.search(_CODE_PAGE if legacy else _SHIFTS, text):
+        line = text.count("\n", 0, foreign.start()) + 1
+        cause = "the file is not in UTF-8, but in a legacy encoding such as Shift JIS (cp932)"
+        raise InputError(cause, "Save it as UTF-8.", f"{label}, line {line}")
+    try:
+        tree, lines = read_yaml(text, label)
+    except InputError as error:
+        # The second byte of a Japanese or Chinese letter can be a bracket or a backslash.
+        if legacy and _GARBLED.search(text):
+            raise InputError(error.cause, f"{SAVE_AS_UTF8} {error.remedy}", error.place) from None
+        raise
     if not isinstance(tree, dict):
         raise InputError(
             "the file is empty" if tree is None else "the file does not hold `key: value` lines",
@@ -40,7 +57,13 @@ def read_scenario(source: str | Path) -> Scenario:
         )
     stem = re.sub(r"[\\\x00-\x1f\x7f-\x9f\ud800-\udfff]", "_", path.stem).strip(". ")[:100]
     tree.setdefault("name", stem or "scenario")
-    return Scenario(tree, label, path.absolute().parent, lines)
+    return Scenario(tree, label, path.absolute().parent, lines, legacy=legacy)
+
+
+def encoding_notes(scenario: Scenario) -> list[str]:
+    """A warning if names or labels seem to have been read in the wrong code page."""
+    garbled = scenario.legacy and _GARBLED.search(dump(scenario.tree))
+    return [f"{scenario.label} holds {quote(garbled[0], 20)}. {SAVE_AS_UTF8}"] if garbled else []
 
 
 def dump(tree: dict[str, Any]) -> str:

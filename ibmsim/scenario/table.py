@@ -10,7 +10,7 @@ from itertools import islice
 from ibmsim.errors import InputError
 from ibmsim.formula.spelling import canonical, quote, suggest
 from ibmsim.scenario.cells import Cell, is_number
-from ibmsim.scenario.files import decode
+from ibmsim.scenario.files import SAVE_AS_UTF8, decode, is_legacy
 from ibmsim.scenario.workbook import read_sheet
 
 MAX_MEGABYTES = 200
@@ -18,6 +18,7 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
 MAX_PREAMBLE = 100
 
+_LISTED_COLUMNS = 300  # a column is often named quite otherwise than was guessed
 _DELIMITERS = (";", "\t", ",", "|", " ")  # with one column the first wins, and leaves decimal commas alone
 _UNIT = r"[(\[]?(?:[µμnmcdk]?m[23²³]?|ft|in|[mk]?g|ha|yrs?|years?|days?|deg|°|%)[)\]]?"
 _RULE = re.compile(r"(?=.{0,9}(---|===))[-=:|+ ]+|```\w*")
@@ -40,6 +41,7 @@ class Table:
     lines: list[int] = field(default_factory=list)
     summaries: dict[int, str] = field(default_factory=dict)  # rows that call themselves "Total" or so
     notes: list[str] = field(default_factory=list)
+    legacy: bool = False  # whether the file is in a code page, which may have been misread
 
     def place(self, line: int) -> str:
         return f"{self.label}, row {line}"
@@ -48,7 +50,13 @@ class Table:
         return f"{self.place(self.lines[index])}, column {quote(self.titles[name])}"
 
     def suggest(self, name: str) -> str:
-        return suggest(name, filter(None, map(as_name, self.header)), "Its columns")
+        """The remedy for a column that is not there: those that are."""
+        listed = suggest(name, filter(None, map(as_name, self.header)), "Its columns", _LISTED_COLUMNS)
+        return listed + self.encoding_hint(name, *self.header)
+
+    def encoding_hint(self, *texts: str) -> str:
+        """A sentence to append if these texts may fail to match because of the file's encoding."""
+        return f" {SAVE_AS_UTF8}" if self.legacy and not all(map(str.isascii, texts)) else ""
 
 
 def as_name(title: str) -> str:
@@ -74,7 +82,7 @@ def read_table(content: bytes, label: str, wanted: Collection[str], sheet: str |
         delimiter, top, start = _find_dialect(text, wanted)
         rows = _text_rows(text, delimiter, start, label)
     line, header = next(rows, (1, []))
-    table = Table(label, delimiter, _titles(header))
+    table = Table(label, delimiter, _titles(header), legacy=bool(delimiter) and is_legacy(content))
     if not table.header:
         raise InputError("the census is empty", "It needs a header, then a row per individual.", label)
     if len(table.header) > MAX_COLUMNS:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ibmsim.errors import InputError
+from ibmsim.scenario.files import SAVE_AS_UTF8
 
 Tree: TypeAlias = "dict[str, Tree] | list[Tree] | str | None"
 Keys = tuple[str | int, ...]  # the way from the top of a tree to one value
@@ -23,6 +24,7 @@ class Scenario:
     overridden: frozenset[Keys] = frozenset()
     censuses: dict[str, bytes] = field(default_factory=dict)  # by `file` as written
     read: dict[str, Any] = field(default_factory=dict)  # what they gave, so that an override is quick
+    legacy: bool = False  # whether the file is in a code page, which may have been misread
 
     def place(self, keys: Keys) -> str:
         """Such as "kisdi.yaml, line 12 (species.animal.death)"."""
@@ -38,6 +40,9 @@ class Scenario:
         return f"{head} ({path})" if path else head
 
     def error(self, keys: Keys, cause: str, remedy: str) -> InputError:
+        """The error for the value at `keys`. One that quotes letters from a code page says so."""
+        if self.legacy and not cause.isascii():
+            remedy = f"{SAVE_AS_UTF8} {remedy}"
         return InputError(cause, remedy, self.place(keys))
 
     def _as_written(self, keys: Keys) -> Keys:
