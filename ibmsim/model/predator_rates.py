@@ -48,7 +48,10 @@ def refusal(formula: Formula, value: float, age: float, prey: float, is_hazard: 
     state = ", ".join(f"{k} = {v:.6g}" for k, v in (("age", age), ("prey", prey)) if k in formula.names)
     what = "undefined" if np.isnan(value) else "infinite" if value == np.inf else f"negative ({value:.6g})"
     remedy = "A rate must be a number, 0 or more, in every state that is reached: max(0, ...) keeps it so."
-    if is_hazard and "age" in formula.names:
+    if 0 < value < np.inf:
+        what = f"too large to simulate ({value:.6g})"
+        remedy = "Check its parameters and their units, or cap it with min()."
+    elif is_hazard and "age" in formula.names:
         remedy += f" {_ENDLESS}"
     return RunError(f"{quote(formula.text)} is {what}" + (state and f" at {state}"), remedy, formula.place)
 

@@ -13,6 +13,12 @@ def describe(plan: Plan) -> list[str]:
     lines = [
         f"With a step {size}; births and deaths are thinned within it." if stepped else "Exact, by thinning."
     ]
+    if plan.averaged and not stepped:
+        lines = ["By thinning."]
+    lines += [
+        f"The rate {rate.text} is infinite at a point, and takes its mean over a short interval there."
+        for rate in plan.averaged
+    ]
     lines.append(
         {
             "bins": "Rates are bounded over bins of the states present.",

@@ -1,22 +1,34 @@
 """Put into words what stopped a simulation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula import laws
-from ibmsim.formula.evaluate import evaluate
+from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula
 from ibmsim.simulation.population.plan import Kind, Plan, Term
+from ibmsim.simulation.population.singular_rates import STEEPEST
 from ibmsim.simulation.population.state import (
     BAD_CHANCE,
     BAD_DRAW,
     BAD_RATE,
     CLASSES,
+    COUNT,
     CULPRIT,
     NO_ROOM,
     OVER_BOUND,
+    START,
     State,
+)
+
+ENORMOUS = 1e100  # a rate that no choice of units explains
+_TOO_LARGE = "Check its parameters and their units, or cap it with min()."
+_INTEGRABLE = (
+    "A rate may be infinite at one value of t, or of a trait that drifts past it without noise, if its "
+    f"integral is finite: age^-0.5 is allowed, 1/age is not integrable, and the limit is age^{STEEPEST}."
 )
 
 
@@ -26,12 +38,19 @@ def circumstances(species: str, values: Mapping[str, float], time: float) -> str
 
 
 def bad_rate(rate: Formula, value: float, where: str) -> RunError:
-    if math.isfinite(value):
+    """The error for a rate that is too large, negative, infinite or undefined."""
+    if 0 < value < math.inf:
+        return RunError(
+            f"the rate {rate.text} is too large to simulate ({value:.6g}) {where}", _TOO_LARGE, rate.place
+        )
+    if value < 0:
         remedy = f"A rate cannot be negative. If it should stop at zero, write max(0, {rate.text})."
         return RunError(f"the rate {rate.text} is negative ({value:.6g}) {where}", remedy, rate.place)
     remedy = (
         "Guard the formula with where(), max() or a small constant, or narrow the range of its variables."
     )
+    if value == math.inf:
+        remedy += f" exp() overflows above 709. {_INTEGRABLE}"
     kind = "undefined" if math.isnan(value) else "infinite"
     return RunError(f"the rate {rate.text} is {kind} {where}", remedy, rate.place)
 
@@ -47,6 +66,8 @@ def explain(plan: Plan, s: State) -> RunError:
             where = _where(
                 plan, s, rule.species, rule.written.names if term.kind != Kind.PAIR else frozenset()
             )
+        if not math.isfinite(value) and (contact := _infinite_kernel(plan, s, plan.sums_in(term))):
+            return contact
         if s.fault == BAD_RATE:
             return bad_rate(rule.written, value, where)
         remedy = "This is a fault in ibmsim, not in the scenario. Please report it with the stored scenario."
@@ -73,6 +94,8 @@ def explain(plan: Plan, s: State) -> RunError:
         remedy = "Move the law into the range, widen the range, or make the boundary absorbing or periodic."
         return RunError(f"{law.text} never falls inside the closed range {where}", remedy, law.place)
     motion = plan.motions[index]
+    if contact := _infinite_kernel(plan, s, plan.frozen(motion.species)):
+        return contact
     parts = [plan.rules[r].written for r in (motion.drift, motion.noise) if plan.rules[r].written.text]
     name = plan.model.species[motion.species].variable_names[motion.column]
     cause = f"the dynamics of {name} ({', '.join(p.text for p in parts)}) are undefined or explode"
@@ -93,20 +116,76 @@ def _where(plan: Plan, s: State, index: int, used: frozenset[str] = frozenset())
     return circumstances(species.name, values, s.time)
 
 
+def _infinite_kernel(plan: Plan, s: State, sums: Iterable[int]) -> RunError | None:
+    """The error for a kernel such as 1/distance, if one of these sums meets it at distance 0."""
+    axes = [axis.name for axis in plan.model.space]
+    for one in (plan.sums[q] for q in sums):
+        kernel, source = one.interaction.kernel, one.interaction.source
+        if not axes or "distance" not in kernel.names:
+            continue
+        own, others = _states(s, one.species), _states(s, source)
+        species, partner = plan.model.species[one.species], plan.model.species[source]
+        occupant = {tuple(place): j for j, place in enumerate(others[:, : len(axes)].tolist())}
+        met = np.array([occupant.get(tuple(place), -1) for place in own[:, : len(axes)].tolist()], dtype=int)
+        shared = (met >= 0) & ((met != np.arange(len(own))) | (source != one.species))
+        itself = source == one.species and not one.skips_self
+        pairs = np.flatnonzero(shared | itself)
+        values = dict(zip(species.variable_names, own[pairs].T, strict=False))
+        values |= {
+            f"other.{n}": x for n, x in zip(partner.variable_names, others[met[pairs]].T, strict=False)
+        }
+        found = evaluate(kernel.expr, {**plan.model.parameters, **values, "distance": np.zeros(len(pairs))})
+        pairs = pairs[~np.isfinite(found)]
+        if not len(pairs):
+            continue
+        cause = f"the kernel {kernel.text} has no finite value at distance 0"
+        soften = "add a small constant to the distance, as in 1/(distance + 0.01)"
+        if itself:
+            cause += ", and include_self counts each individual as its own neighbour"
+            return RunError(cause, f"Leave out include_self, or {soften}.", kernel.place)
+        place = ", ".join(f"{name} = {x:.6g}" for name, x in zip(axes, own[pairs[0]], strict=False))
+        who = (
+            f"two individuals of {species.name}"
+            if partner is species
+            else f"{species.name} and {partner.name}"
+        )
+        remedy = (
+            f"Remove or move rows of a census that repeat a position, let offspring disperse, or {soften}."
+        )
+        return RunError(
+            f"{cause}, and {who} share the position {place} at t = {s.time:.6g}", remedy, kernel.place
+        )
+    return None
+
+
+def _states(s: State, species: int) -> Floats:
+    """The rows of a species' living individuals."""
+    units = s.units.reshape(-1, 4)[s.first_unit[species] : s.first_unit[species + 1]]
+    held = [k for start, count in units[:, [START, COUNT]].tolist() for k in range(start, start + count)]
+    return s.rows[: s.pool * s.width].reshape(-1, s.width)[held]
+
+
 def unbounded(plan: Plan, s: State) -> RunError:
+    """The error for rates whose bound is infinite, or so high that time would stand still."""
+    if contact := _infinite_kernel(plan, s, (q for term in plan.terms for q in plan.sums_in(term))):
+        return contact
+
     def size(pair: tuple[int, Term]) -> float:
         most = float(s.term_high[pair[0] * CLASSES : (pair[0] + 1) * CLASSES].max())
         for q in pair[1].partners:
             most *= max(s.kernel_high[s.first_pair[q] : s.first_pair[q + 1]].max(), s.sum_unit[q])
         return most if most == most else math.inf
 
-    rule = plan.rules[max(enumerate(plan.terms), key=size)[1].rule]
+    worst = max(enumerate(plan.terms), key=size)
+    rule = plan.rules[worst[1].rule]
     species = plan.model.species[rule.species]
+    if ENORMOUS < size(worst) < math.inf:
+        return bad_rate(rule.written, size(worst), circumstances(species.name, {}, s.time))
     spans = [
         f"{name} in [{s.box_low[v]:.6g}, {s.box_high[v]:.6g}]"
         for v, name in enumerate(species.variable_names, rule.species * s.boxed)
         if s.watched[v] == 2
     ]
     cause = f"the rate {rule.written.text} has no upper bound for {' with '.join([species.name, *spans[:1]])}"
-    remedy = "A rate must stay finite. Cap it with min(), or add a small constant to what it divides by."
+    remedy = f"Cap it with min(), or add a small constant to what it divides by. {_INTEGRABLE}"
     return RunError(f"{', '.join([cause, *spans[1:]])} at t = {s.time:.6g}", remedy, rule.written.place)

@@ -14,6 +14,7 @@ from ibmsim.formula.tree import ONE, ZERO, Expr, Name, names, substitute
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.population import Birth, Interaction, PopulationModel, Species
 from ibmsim.model.terms import expand
+from ibmsim.simulation.population.singular_rates import averaged_at_singularities
 
 Engine = Literal["counts", "bins", "cells", "direct"]
 Ranges = dict[str, float | tuple[float, float]]
@@ -109,6 +110,7 @@ class Plan:
     terms: list[Term] = field(default_factory=list)
     motions: list[Motion] = field(default_factory=list)
     observed: list[int] = field(default_factory=list)  # rules
+    averaged: list[Formula] = field(default_factory=list)  # rates, beside their singularities
 
     def sums_of(self, species: int) -> dict[str, int]:
         return {one.interaction.name: q for q, one in enumerate(self.sums) if one.species == species}
@@ -263,11 +265,18 @@ class _Builder:
         for source in species.immigration:
             event = self._event(self.index, self._draws(self.index, source.state), [], None)
             arrivals = self.plan.model.K * self.plan.model.volume
-            self.plan.terms.append(Term(Kind.ARRIVAL, self._rule(source.rate), (), event, arrivals))
+            rule = self._rule(source.rate, self._bounded(source.rate))
+            self.plan.terms.append(Term(Kind.ARRIVAL, rule, (), event, arrivals))
         for name, motion in species.dynamics.items():
             parts = [self._rule(part or Formula(ZERO)) for part in (motion.drift, motion.noise)]
             self.plan.motions.append(Motion(self.index, species.variable_names.index(name), *parts))
         self.plan.observed += [self._rule(formula) for formula in species.observe.values()]
+
+    def _bounded(self, rate: Formula) -> Expr:
+        """The rate as it is thinned: finite at its integrable singularities."""
+        expr = averaged_at_singularities(self.plan.model, self.index, rate.expr)
+        self.plan.averaged += [rate] if expr != rate.expr else []
+        return substitute(expr, self.factored)
 
     def _rule(self, written: Formula, part: Expr | None = None, also: Iterable[str] = ()) -> int:
         expr = part or substitute(written.expr, self.factored)
@@ -321,7 +330,7 @@ class _Builder:
 
     def _terms(self, rate: Formula, outcomes: list[tuple[int, float]]) -> None:
         """Parts of a rate can be proposed one by one only if none can be negative."""
-        whole, ranges = substitute(rate.expr, self.factored), self.plan.ranges(self.index)
+        whole, ranges = self._bounded(rate), self.plan.ranges(self.index)
         summed = {name for name, one in self.sums.items() if not one.counted}
         parts = expand(whole, summed, {"direct": 0, "cells": 1, "bins": 3}[self.plan.engine])
         if any(self.sums[name].lowest < 0 for key in parts for name in key or ()) or (
