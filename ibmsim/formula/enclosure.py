@@ -30,7 +30,7 @@ def enclose(code: NDArray[np.int64], handle: int, low: Floats, high: Floats) -> 
     end = at + 5 * code[handle]
     while at < end:
         a, b, c = code[at + 2], code[at + 3], code[at + 4]
-        lo, hi, sound = _step(code[at], low[a], high[a], low[b], high[b], low[c], high[c])
+        lo, hi, sound = step(code[at], low[a], high[a], low[b], high[b], low[c], high[c])
         low[code[at + 1]] = lo if lo == lo else -INF
         high[code[at + 1]] = hi if hi == hi else INF
         defined &= sound & (lo == lo) & (hi == hi)
@@ -38,8 +38,8 @@ def enclose(code: NDArray[np.int64], handle: int, low: Floats, high: Floats) -> 
     return low[code[handle + 1]], high[code[handle + 1]], defined
 
 
-def _step(op: int, a: float, A: float, b: float, B: float, c: float, C: float) -> Enclosure:
-    """The operands are [a, A], [b, B] and [c, C]."""
+def step(op: int, a: float, A: float, b: float, B: float, c: float, C: float) -> Enclosure:
+    """Bound one operation. The operands are [a, A], [b, B] and [c, C]."""
     if op == ADD:
         return a + b, A + B, True
     if op == SUBTRACT:

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import ibmsim
-from ibmsim.simulation.compiled import cache, entry
+from ibmsim import cache
+from ibmsim.simulation.compiled import entry
 from ibmsim.simulation.compiled.block import Block, slot
 
 PACKAGE = Path(ibmsim.__file__).parent

@@ -3,16 +3,13 @@
 import contextlib
 import functools
 import gc
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-import numba
-
+from ibmsim import cache
 from ibmsim.formula.emit import PREAMBLE
-from ibmsim.simulation.compiled import cache, link, lowering
+from ibmsim.simulation.compiled import link, lowering
 from ibmsim.simulation.compiled.block import Block
 
 Entry = Callable[[int], int]
@@ -37,10 +34,10 @@ def compile_entry(engine: Engine, state: type[Block], formulas: str = "") -> Ent
     """
     name, source = _generated(engine, state, formulas)
     with cache.module_file(name, source) as path, _without_garbage_collection():
-        module: Any = _module(name, source, path)
+        module: Any = cache.module(name, source, path)
         module.engine = link.link(engine, module)
         module.view = lowering.viewer(lowering.BlockType(name, state.layout, getattr(module, "FIXED", {})))
-        return _machine_code(module.entry, path is not None)
+        return cache.machine_code(module.entry, "int64(int64)", path is not None)
 
 
 def is_compiled(engine: Engine, state: type[Block], formulas: str = "") -> bool:
@@ -54,31 +51,6 @@ def _generated(engine: Engine, state: type[Block], formulas: str) -> tuple[str, 
     source = _TEMPLATE.format(label=label, preamble=PREAMBLE, formulas=formulas)
     own_file = Path(engine.__code__.co_filename).read_bytes()  # which need not lie within ibmsim
     return cache.name_for(repr((source, state.layout, own_file))), source
-
-
-def _module(name: str, source: str, path: Path | None) -> ModuleType:
-    """Run the source from memory, so that no file is trusted but those with a checksum."""
-    # Numba imports the module by name when it loads cached code.
-    module = sys.modules[name] = ModuleType(name)
-    exec(compile(source, str(path or name), "exec"), vars(module))
-    return module
-
-
-def _machine_code(function: Entry, cached: bool) -> Entry:
-    """Compile the entry point and, as far as the disk allows, keep the result beside its source."""
-    entry = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
-    if cached:
-        elsewhere, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
-        with contextlib.suppress(OSError, RuntimeError):  # Numba finds no place that it can write
-            entry = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True)(function)
-        numba.config.CACHE_DIR = elsewhere
-    try:
-        entry.compile("int64(int64)")
-    except OSError:
-        if not entry.signatures:  # otherwise only the saving failed
-            raise
-    entry.disable_compile()
-    return entry
 
 
 @contextlib.contextmanager

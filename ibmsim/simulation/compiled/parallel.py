@@ -9,8 +9,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ibmsim import cache
 from ibmsim.interpreter import command_calling
-from ibmsim.simulation.compiled import cache
 from ibmsim.simulation.compiled.entry import Entry, compile_entry, is_compiled
 
 Order = tuple[Any, Any, str]  # the arguments of `compile_entry`

@@ -11,12 +11,14 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import platformdirs
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parent
 # Compiled code holds functions and constants of these. Numba notices no change in either.
 _SOURCES = ("formula", "model", "simulation")
 _CHECKSUM = "checksum"
@@ -116,3 +118,30 @@ def folder() -> Path | None:
         os.environ["IBMSIM_CACHE_DIR"] = str(wanted)  # so that workers find what is compiled here
         return wanted.resolve()
     return None
+
+
+def module(name: str, source: str, path: Path | None) -> ModuleType:
+    """Run the source from memory, so that no file is trusted but those with a checksum."""
+    # Numba imports the module by name when it loads cached code.
+    made = sys.modules[name] = ModuleType(name)
+    exec(compile(source, str(path or name), "exec"), vars(made))
+    return made
+
+
+def machine_code(function: Callable[..., int], signature: Any, cached: bool) -> Callable[..., int]:
+    """Compile the entry point and, as far as the disk allows, keep the result beside its source."""
+    import numba
+
+    entry = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
+    if cached:
+        elsewhere, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
+        with contextlib.suppress(OSError, RuntimeError):  # Numba finds no place that it can write
+            entry = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True)(function)
+        numba.config.CACHE_DIR = elsewhere
+    try:
+        entry.compile(signature)
+    except OSError:
+        if not entry.signatures:  # otherwise only the saving failed
+            raise
+    entry.disable_compile()
+    return entry
