@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from ibmsim.formula.enclosure import enclose
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.interval import Program, bounds
+from ibmsim.formula.interval_arrays import ArrayBounds
 from ibmsim.formula.parse import parse
 from ibmsim.formula.tree import walk
 from tests.formula.trees import formulas, numbers
@@ -49,3 +50,20 @@ def test_bounds_hold_every_value(expr, x0, x1, y0, y1, p):
 )
 def test_bounds_are_tight_where_plain_intervals_are_not(text, box, expected):
     assert bounds(parse(text), {**box, "pi": math.pi}) == pytest.approx(expected)
+
+
+@settings(max_examples=400)
+@given(formulas, numbers, numbers, numbers, numbers, numbers)
+def test_bounds_of_many_boxes_are_those_of_each(expr, x0, x1, y0, y1, p):
+    boxes = [(sorted((x0, x1)), sorted((y0, y1))), (sorted((y0, x1)), [y1, y1])]
+    low, high = ({"x": [x[i] for x, _ in boxes], "y": [y[i] for _, y in boxes]} for i in (0, 1))
+    least, most = (np.broadcast_to(ends, 2) for ends in ArrayBounds(expr, {"p": p})(low, high))
+    for i, (x, y) in enumerate(boxes):
+        program = Program({"p": p}, 2)
+        handle = program.add(expr, {"x": 0, "y": 1})
+        corners = program.registers(), program.registers()
+        (corners[0][0], corners[1][0]), (corners[0][1], corners[1][1]) = x, y
+        with np.errstate(all="ignore"):
+            *expected, defined = enclose(program.code, handle, *corners)
+        if defined:
+            assert [least[i], most[i]] == pytest.approx(expected, rel=1e-9, abs=1e-9, nan_ok=True)

@@ -15,6 +15,7 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.density.cohorts import Marks
+from ibmsim.limits.density.missed_peaks import MissedPeaks
 from ibmsim.limits.density.system import Stage, System
 
 Solver = Callable[[Floats], Floats]
@@ -67,6 +68,7 @@ class Stepper:
         self.system, self.tolerance = system, tolerance
         self._proposal = math.inf
         self.ceiling = system.model.limit.step or math.inf
+        self._missed = MissedPeaks(system, tolerance)
         self._peaks = np.zeros(len(system.populations))
         self._marks = [
             {name: Marks(one.species, one.axes, name) for name in one.positions if one.count <= 16}
@@ -107,9 +109,13 @@ class Stepper:
                 growth = 1.0
             end = stop if count == 1 else t + dt
             self._retire_cohorts(new)
-            before, stage = stage, system.evaluate(clock(end), non_negative(system, new))
-            yield Step(t, end, stage, self._interpolant(before, stage, t, end, solver))
-            t = end
+            after = system.evaluate(clock(end), non_negative(system, new))
+            between = self._interpolant(stage, after, t, end, solver)
+            if sooner := self._missed.earlier_end(stage, after, between):
+                self._proposal = sooner - t
+                continue
+            yield Step(t, end, after, between)
+            t, stage = end, after
 
     def _retire_cohorts(self, state: Floats) -> None:
         """Cohorts are costly. Once they weigh next to nothing, the grid takes over what is left of them."""
@@ -216,6 +222,7 @@ class OdeStepper:
     def __init__(self, system: System, tolerance: float) -> None:
         self.system, self.tolerance = system, tolerance
         self._peak = 0.0
+        self._missed = MissedPeaks(system, 100 * tolerance)
 
     def steps(self, start: float, stop: float, state: Floats) -> Iterator[Step]:
         import warnings
@@ -223,17 +230,19 @@ class OdeStepper:
         from scipy.integrate import LSODA
 
         system, clock = self.system, inside(start, stop)
-        t, stalled = start, False
+        t, stalled, stage = start, False, system.evaluate(clock(start), state)
+        goal = stop  # or the time of a peak that a longer step passed over
         while t < stop:
             self._peak = max(self._peak, float(state.max()))
             floor = (1e-11 if stalled else 1e-16) * (self._peak or 1)
             # Relative accuracy lets a mass return from 1e-100. One that is absent has no scale yet.
             vague = (state == 0) | (stalled & (state < 100 * floor))
+            goal = goal if t < goal else stop
             solver = LSODA(
                 lambda t, y: system.rhs(clock(t), np.maximum(y, 0)),
                 t,
                 state,
-                stop,
+                goal,
                 rtol=self.tolerance,
                 atol=np.where(vague, floor, 1e-200),
                 max_step=system.model.limit.step or math.inf,
@@ -243,20 +252,28 @@ class OdeStepper:
                     solver.step()
                 if (
                     solver.status == "failed"
-                    or solver.t - t < 4 * math.ulp(t) < stop - solver.t
+                    or solver.t - t < 4 * math.ulp(t) < goal - solver.t
                     or not np.isfinite(solver.y).all()
                 ):
                     if stalled:
                         raise StalledError
                     stalled = True
                     break
-                state, dense = np.where(solver.y > 1e-195, solver.y, 0), solver.dense_output()
-                yield Step(
-                    t, solver.t, system.evaluate(clock(solver.t), state), _clipped(dense, solver.t, state)
+                new = np.where(solver.y > 1e-195, solver.y, 0)
+                after, between = (
+                    system.evaluate(clock(solver.t), new),
+                    _clipped(solver.dense_output(), solver.t, new),
                 )
+                if (sooner := self._missed.earlier_end(stage, after, between)) and sooner > t + 64 * math.ulp(
+                    t
+                ):
+                    goal = sooner
+                    break
+                yield Step(t, solver.t, after, between)
+                state, stage = new, after
                 t, stalled = solver.t, stalled and solver.t - t < 1e-6 * t
                 appeared = state[vague].max(initial=0) > (1e-6 * (self._peak or 1) if taken < 100 else 0)
-                if t >= stop or appeared:
+                if t >= goal or appeared:
                     break
 
 
