@@ -1,7 +1,6 @@
 """Formulas as NumPy functions, for solvers that evaluate them very often on small arrays."""
 
 from collections.abc import Callable, Mapping
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,35 @@ Function = Callable[[Values], Any]
 
 def function(expr: Expr, parameters: Mapping[str, float]) -> Function:
     """Like `evaluate`, with the tree walked once. The caller silences NumPy's warnings."""
-    return _closure(fold(expr, parameters))
+    return straight_line(fold(expr, parameters))
 
 
-def _closure(expr: Expr) -> Function:
-    if isinstance(expr, Number):
-        number = np.float64(expr.value)
-        return lambda values: number
-    if isinstance(expr, Name):
-        return itemgetter(expr.id)
-    assert isinstance(expr, Call)
-    operation, parts = OPERATIONS[expr.op], [_closure(a) for a in expr.args]
-    first, last = parts[0], parts[-1]
-    if len(parts) == 1:
-        return lambda values: operation(first(values))
-    if len(parts) == 2:
-        return lambda values: operation(first(values), last(values))
-    return lambda values: operation(*(part(values) for part in parts))
+def straight_line(expr: Expr) -> Function:
+    """The formula as a list of operations, in which equal parts are worked out once."""
+    places: dict[Expr, int] = {}
+    constants: list[Any] = []
+    inputs: list[tuple[int, str]] = []
+    steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+
+    def place(node: Expr) -> int:
+        if node not in places:
+            operands = list(map(place, node.args)) if isinstance(node, Call) else []
+            places[node] = len(constants)
+            constants.append(np.float64(node.value) if isinstance(node, Number) else None)
+            if isinstance(node, Name):
+                inputs.append((places[node], node.id))
+            elif isinstance(node, Call):
+                steps.append((places[node], OPERATIONS[node.op], operands))
+        return places[node]
+
+    result = place(expr)
+
+    def run(values: Values) -> Any:
+        registers = constants.copy()
+        for target, name in inputs:
+            registers[target] = values[name]
+        for target, operation, operands in steps:
+            registers[target] = operation(*[registers[i] for i in operands])
+        return registers[result]
+
+    return run

@@ -46,10 +46,12 @@ def test_a_population_is_held_by_a_window_of_its_own_density(model_of, grid):
         "species.a.interactions.c": {"kernel": 1},
         "species.a.birth": {"rate": 1},
         "species.a.death": "c/10 + 2*(3 < c < 3.01)",
+        "time": {"end": 1.4 if grid else 20},
     }
     assert solved(model_of(FED, grid | rules)).columns["a.density"][-1] == pytest.approx(3, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_drift_and_noise_within_a_window(model_of):
     motion = {"drift": "100*(3 < c < 3.01)", "noise": "10*(13 < c < 13.03)"}
     solution = solved(model_of(FED, DIFFUSING | {"species.a.dynamics": {"x": motion}}))

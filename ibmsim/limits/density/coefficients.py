@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.functions import straight_line
 from ibmsim.formula.tree import COMPARISONS, Call, Expr, Name, Number, call, names, substitute, walk
 from ibmsim.limits.density.axis import Axis
 
@@ -70,6 +71,7 @@ class Coefficient:
             return Call(node.op, tuple(map(reduce, node.args))) if isinstance(node, Call) else node
 
         self._expr = reduce(expr)
+        self._function = straight_line(self._expr)
         self.unaveraged: Coefficient | None = None  # the values at the nodes, if these may differ
         self.constant = names(self._expr) <= set(self.tables)
 
@@ -98,7 +100,8 @@ class Coefficient:
         return coefficient
 
     def __call__(self, values: Mapping[str, ArrayLike]) -> Floats:
-        return evaluate(self._expr, {**values, **self.tables})
+        with np.errstate(all="ignore"):
+            return np.asarray(self._function({**values, **self.tables}), dtype=np.float64)
 
 
 def _softened(expr: Expr, static: frozenset[str], varying: frozenset[str], whole: bool = False) -> Expr:
