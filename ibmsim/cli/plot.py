@@ -35,8 +35,7 @@ def plot(
     """
     wanted = [name for listed in formats or ["png"] for name in listed.split(",")]
     with progress_bar(quiet) as progress:
-        if progress:
-            progress("Drawing", None)
+        progress("Drawing", None)
         paths = ibmsim.plot(folder, wanted, animate=animate, out=out, force=force)
     if as_json:
         screen.print_json({"files": paths})

@@ -7,8 +7,12 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from ibmsim.cli import screen
+
+if TYPE_CHECKING:
+    from rich.console import Console
 
 Tell = Callable[[str, float | None], None]  # takes the stage, and the share that is done if that is known
 
@@ -58,21 +62,19 @@ def in_words(seconds: float) -> str:
 @contextlib.contextmanager
 def progress_bar(quiet: bool = False) -> Iterator[Tell]:
     """The function to tell of progress. Even if `quiet`, it warns once of a wait of over an hour."""
-    forecast, warned = Forecast(), False
-    display = _bar if not quiet and screen.console(stderr=True).is_interactive else _log
-    with display(forecast) as show:
+    forecast, warned, console = Forecast(), False, screen.console(stderr=True)
+    display = _bar(forecast, console) if console.is_interactive and not quiet else _log(forecast)
+    with display as show:
 
         def tell(stage: str, share: float | None) -> None:
             nonlocal warned
             forecast.add(stage, share)
             if not warned and (left := forecast.seconds_left(_TRIAL_SECONDS) or 0) > _LONG_SECONDS:
                 warned = True
-                screen.warn(
-                    f"At this pace the work will take about {in_words(left)} more. "
-                    "A smaller population, an earlier time.end or fewer replicates would shorten it."
-                    if not stage.endswith("Solving")
-                    else f"At this pace the solver will take about {in_words(left)} more."
-                )
+                text = f"At this pace the work will take about {in_words(left)} more."
+                if stage.endswith("Simulating"):
+                    text += " A smaller population, an earlier time.end or fewer replicates would shorten it."
+                screen.warn(text, console)
             if not quiet:
                 show(stage, share)
 
@@ -80,7 +82,7 @@ def progress_bar(quiet: bool = False) -> Iterator[Tell]:
 
 
 @contextlib.contextmanager
-def _bar(forecast: Forecast) -> Iterator[Tell]:
+def _bar(forecast: Forecast, console: Console) -> Iterator[Tell]:
     """A bar that is redrawn in place, and gone at the end."""
     from rich import progress
 
@@ -91,7 +93,6 @@ def _bar(forecast: Forecast) -> Iterator[Tell]:
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[left]}"),
     )
-    console = screen.console(stderr=True)
     with progress.Progress(*columns, console=console, transient=True, refresh_per_second=5) as bar:
         task, latest = bar.add_task("Reading", total=None, left=""), None
 

@@ -60,8 +60,9 @@ def remark(text: str) -> None:
     _print(console(stderr=True), text, None, wrap=False)
 
 
-def warn(text: str) -> None:
-    _labelled("Warning", "yellow", text)
+def warn(text: str, screen: Console | None = None) -> None:
+    """While a progress bar is drawn, give its console, which prints above it."""
+    _labelled("Warning", "yellow", text, screen)
 
 
 def fail(text: str) -> None:
@@ -122,10 +123,10 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     return _SIGNS.get(sign) or bare or "?", error.start + 1
 
 
-def _labelled(label: str, colour: str, text: str) -> None:
+def _labelled(label: str, colour: str, text: str, screen: Console | None = None) -> None:
     from rich.text import Text
 
-    console(stderr=True).print(
+    (screen or console(stderr=True)).print(
         Text.assemble((f"{label}: ", f"bold {colour}"), printable(text)), soft_wrap=True
     )
 

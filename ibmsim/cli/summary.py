@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ibmsim.cli import screen
-from ibmsim.cli.progress import progress_bar
+from ibmsim.cli.progress import Tell, progress_bar
 from ibmsim.errors import IbmsimError
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ _INTERNAL = ("checkpoint", "inputs", "pending", "snapshots_reached")
 
 
 @contextlib.contextmanager
-def watched(quiet: bool, as_json: bool) -> Iterator[Callable[[str, float | None], None] | None]:
+def watched(quiet: bool, as_json: bool) -> Iterator[Tell]:
     """The progress bar. A script that asked for JSON gets the manifest after a failure too."""
     try:
         with progress_bar(quiet) as progress:

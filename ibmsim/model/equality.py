@@ -51,7 +51,8 @@ def instant_tests(model: PopulationModel | PredatorPreyModel) -> list[str]:
 
 def _rules_of_the_living(species: Species) -> Iterator[Formula | Law]:
     for event in species.actions:
-        yield from (*event.formulas(), *event.every_law())
+        yield from event.formulas()
+        yield from event.every_law()
     for dynamics in species.dynamics.values():
         yield from filter(None, (dynamics.drift, dynamics.noise))
 
