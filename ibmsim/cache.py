@@ -7,6 +7,7 @@ import atexit
 import contextlib
 import functools
 import hashlib
+import linecache
 import os
 import shutil
 import sys
@@ -124,7 +125,9 @@ def module(name: str, source: str, path: Path | None) -> ModuleType:
     """Run the source from memory, so that no file is trusted but those with a checksum."""
     # Numba imports the module by name when it loads cached code.
     made = sys.modules[name] = ModuleType(name)
-    exec(compile(source, str(path or name), "exec"), vars(made))
+    file = str(path or f"<{name}>")
+    linecache.cache[file] = (len(source), None, source.splitlines(keepends=True), file)
+    exec(compile(source, file, "exec"), vars(made))
     return made
 
 

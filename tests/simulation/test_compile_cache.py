@@ -9,7 +9,7 @@ import pytest
 
 import ibmsim
 from ibmsim import cache
-from ibmsim.simulation.compiled import entry
+from ibmsim.simulation.compiled import entry, modes
 from ibmsim.simulation.compiled.block import Block, slot
 
 PACKAGE = Path(ibmsim.__file__).parent
@@ -35,7 +35,7 @@ def folder(tmp_path, monkeypatch):
 
 def compile_and_run():
     """As a new process would. Returns the answer, and whether the code came from the disk."""
-    function, block = entry.compile_entry.__wrapped__(*ORDER), Number()
+    function, block = entry.build.__wrapped__(*ORDER, modes.current()), Number()
     block.value = 7
     return function(block.address), bool(function.stats.cache_hits)
 

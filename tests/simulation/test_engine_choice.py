@@ -6,7 +6,7 @@ import pytest
 from ibmsim import simulation
 from ibmsim.errors import RunError
 from ibmsim.model.scaling import at_size
-from ibmsim.simulation.compiled.entry import compile_entry
+from ibmsim.simulation.compiled.entry import build
 from ibmsim.simulation.population import layout
 from ibmsim.simulation.population.plan import make_plan
 from ibmsim.simulation.population.shape import Shape
@@ -149,10 +149,10 @@ def test_recording_and_resuming_leave_the_path_alone(model_of, text):
 
 def test_other_numbers_need_no_other_code(model_of):
     simulation.prepare(model_of(GRAZING))
-    compiled = compile_entry.cache_info().misses
+    compiled = build.cache_info().misses
     edits = {"K": 7, "species.b.death": 0, "species.a.interactions.grazers.within": 4, "time.end": 99}
     simulation.prepare(model_of(GRAZING, edits | {"space.x.range": [0, 1000], "run.step": 0.1}))
-    assert compile_entry.cache_info().misses == compiled
+    assert build.cache_info().misses == compiled
 
 
 INVERSE = """

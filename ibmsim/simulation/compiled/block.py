@@ -5,6 +5,7 @@ call, microseconds on every entry from Python, and seconds of compilation.
 """
 
 import ctypes
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar, get_type_hints
 
@@ -37,11 +38,17 @@ def inlined(function: Function) -> Function:
     return function
 
 
+def is_inlined(function: Callable[..., Any]) -> bool:
+    """Whether it is marked `inlined`."""
+    return "inlined" in function.__dict__
+
+
 class Slot:
     """A name in an engine's source that the module generated from the model will define."""
 
 
 def slot() -> Any:
+    """Declare a `Slot`, under any type annotation."""
     return Slot()
 
 
@@ -51,7 +58,7 @@ def prefetch(array: NDArray[Any], index: int) -> None:
 
 def below(bits: Word, n: int) -> int:
     """A random word as a whole number under `n`. What is left of its randomness is `bits * Word(n)`."""
-    return int(bits) * n >> 64
+    return int(bits) * int(n) >> 64
 
 
 def pick(test: bool, a: Number, b: Number) -> Number:
@@ -80,6 +87,7 @@ class Block:
         self._views = {dtype: self._memory.view(dtype).data for dtype in ("float64", "int64", "uint64")}
         self._arrays: Arrays = dict(like._arrays) if like else {}
         self.address = self._memory.ctypes.data
+        _BLOCKS[self.address] = self
         for name, dtype, is_array in () if like else self.layout:
             if is_array:
                 setattr(self, name, np.zeros(1, dtype=dtype))
@@ -89,11 +97,22 @@ class Block:
         return {name: np.asarray(getattr(self, name), dtype=dtype) for name, dtype, _ in self.layout}
 
     def restore(self, saved: Arrays) -> None:
+        """Take a copy of every field that `save` gave."""
         for name, _, is_array in self.layout:
             setattr(self, name, np.array(saved[name]) if is_array else saved[name].item())
 
 
+_BLOCKS: weakref.WeakValueDictionary[int, Block] = weakref.WeakValueDictionary()
+
+
+def at(address: int) -> Block:
+    """The block that lies at this address."""
+    return _BLOCKS[address]
+
+
 def _number(index: int, dtype: str) -> property:
+    """A field whose value is the word `index` of the block."""
+
     def write(block: Block, value: Any) -> None:
         block._views[dtype][index] = value
 
@@ -101,6 +120,8 @@ def _number(index: int, dtype: str) -> property:
 
 
 def _array(index: int, name: str, dtype: str) -> property:
+    """A field that keeps a flat array alive, and its address in the word `index` of the block."""
+
     def write(block: Block, value: Any) -> None:
         block._arrays[name] = array = np.ascontiguousarray(value, dtype=dtype).reshape(-1)
         # NumPy's own way to the address takes several microseconds.

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import gc
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from ibmsim import cache
 from ibmsim.formula.emit import PREAMBLE
-from ibmsim.simulation.compiled import link, lowering
+from ibmsim.simulation.compiled import modes
 from ibmsim.simulation.compiled.block import Block
 
 Entry = Callable[[int], int]
@@ -25,29 +26,45 @@ def entry(address):
 '''
 
 
-@functools.cache
 def compile_entry(engine: Engine, state: type[Block], formulas: str = "") -> Entry:
-    """Compile `engine(block)`, or load it. The result is called with the block's `address`.
+    """Compile `engine(block)` in the present mode, or load it. It is called with the block's `address`.
 
     `formulas` is the source that defines the engine's slots, and may import more of ibmsim's functions.
     Its dictionary FIXED, if any, gives fields of whole numbers that are the same in every block.
     """
-    name, source = _generated(engine, state, formulas)
+    mode = modes.current()
+    try:
+        return build(engine, state, formulas, mode)
+    except Exception as error:
+        if mode != modes.LINKED or modes.requested():
+            raise
+        entry = build(engine, state, formulas, modes.PLAIN)
+        modes.give_up_linking(error)
+        return entry
+
+
+@functools.cache
+def build(engine: Engine, state: type[Block], formulas: str, mode: str) -> Entry:
+    """`compile_entry` in the given mode, once in a process."""
+    name, source = _generated(engine, state, formulas, mode)
+    if mode == modes.INTERPRETED:
+        return import_module(f"{__package__}.interpreted").interpret(engine, cache.module(name, source, None))
+    compiler = import_module(f"{__package__}.{'link' if mode == modes.LINKED else 'plain'}")
     with cache.module_file(name, source) as path, _without_garbage_collection():
         module: Any = cache.module(name, source, path)
-        module.engine = link.link(engine, module)
-        module.view = lowering.viewer(lowering.BlockType(name, state.layout, getattr(module, "FIXED", {})))
+        module.engine, module.view = compiler.bind(engine, state.layout, module)
         return cache.machine_code(module.entry, "int64(int64)", path is not None)
 
 
 def is_compiled(engine: Engine, state: type[Block], formulas: str = "") -> bool:
     """Whether `compile_entry` has nothing to compile."""
-    return cache.holds(_generated(engine, state, formulas)[0])
+    mode = modes.current()
+    return mode == modes.INTERPRETED or cache.holds(_generated(engine, state, formulas, mode)[0])
 
 
-def _generated(engine: Engine, state: type[Block], formulas: str) -> tuple[str, str]:
+def _generated(engine: Engine, state: type[Block], formulas: str, mode: str) -> tuple[str, str]:
     """The name and the source of the module that holds the formulas and the entry point."""
-    label = f"{engine.__module__}.{engine.__name__} on {state.__name__}"
+    label = f"{engine.__module__}.{engine.__name__} on {state.__name__}, {mode}"
     source = _TEMPLATE.format(label=label, preamble=PREAMBLE, formulas=formulas)
     own_file = Path(engine.__code__.co_filename).read_bytes()  # which need not lie within ibmsim
     return cache.name_for(repr((source, state.layout, own_file))), source

@@ -6,13 +6,14 @@ only for what it uses.
 
 `numba.njit` would optimise each function and turn it into machine code, and again within every caller.
 Here all go into one module, which is optimised once: that takes a third of the time. This file and
-`lowering.py` are the only ones that know Numba's inner workings, and the reason its version is pinned.
+`lowering.py` are the only ones that know Numba's inner workings, so `modes.py` uses them only
+with the versions on which they were tested.
 """
 
 import functools
 import operator
 from collections.abc import Callable
-from types import FunctionType, ModuleType
+from types import ModuleType
 from typing import Any
 
 from numba import types
@@ -23,6 +24,8 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from ibmsim.simulation.compiled import block, lowering
+from ibmsim.simulation.compiled.binding import Binder
+from ibmsim.simulation.compiled.block import Field
 
 
 class _Lower(Lower):
@@ -110,21 +113,15 @@ class _Compiler(compiler.CompilerBase):
 
 
 class _Linker:
+    """Compiles each function that an engine calls into one LLVM module."""
+
     def __init__(self, generated: ModuleType) -> None:
-        self.generated, self.types = generated, _Types()
+        self.types = _Types()
         self.module = _Module(cpu_target.target_context.codegen(), generated.__name__)
-        self.routines = {
-            getattr(block, name): getattr(lowering, name) for name in ("below", "pick", "prefetch")
-        }
+        known = {getattr(block, name): getattr(lowering, name) for name in ("below", "pick", "prefetch")}
+        self.binder = Binder(generated, self.routine, known)
 
-    def resolve(self, name: str, value: Any) -> Any:
-        if isinstance(value, block.Slot):
-            value = getattr(self.generated, name, None)
-        if isinstance(value, FunctionType) and value not in self.routines:
-            self.routines[value] = self.routine(value, False)
-        return self.routines[value] if isinstance(value, FunctionType) else value
-
-    def routine(self, function: Any, is_root: bool) -> Any:
+    def routine(self, function: Any, is_root: bool = False) -> Any:
         """What compiled code calls in place of `function`, which is compiled when its arguments are known."""
         compiled = functools.cache(functools.partial(self._compile, function))
 
@@ -142,18 +139,17 @@ class _Linker:
         return intrinsic(call)
 
     def _compile(self, function: Any, args: tuple[Any, ...]) -> Any:
-        scope = lowering.BUILTINS | function.__globals__
-        scope.update({n: self.resolve(n, scope[n]) for n in function.__code__.co_names if n in scope})
-        copy = FunctionType(function.__code__, scope, function.__name__)
-        # Machine code is found by name, and two models' copies may meet in one process.
-        copy.__qualname__ = f"{self.generated.__name__}_{function.__name__}"
+        """One function for these types of argument, not yet optimised."""
+        copy = self.binder.copy(function, lowering.BUILTINS)
         # No fastmath: it would remove the checks for undefined rates and the repeatability of paths.
         flags = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.error_model, flags.forceinline = "numpy", function.__dict__.get("inlined", False)
+        flags.error_model, flags.forceinline = "numpy", block.is_inlined(function)
         target = cpu_target.target_context
         return compiler.compile_extra(self.types, target, copy, args, None, flags, {}, self.module, _Compiler)
 
 
-def link(function: Callable[..., Any], generated: ModuleType) -> Any:
-    return _Linker(generated).routine(function, True)
+def bind(engine: Callable[[Any], int], layout: tuple[Field, ...], generated: ModuleType) -> tuple[Any, Any]:
+    """The engine for compiled code to call, and the function from an address to the block there."""
+    kind = lowering.BlockType(generated.__name__, layout, getattr(generated, "FIXED", {}))
+    return _Linker(generated).routine(engine, True), lowering.viewer(kind)
