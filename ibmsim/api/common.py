@@ -27,6 +27,7 @@ Out = str | os.PathLike[str] | None
 def resolve(
     scenario: Source, overrides: Overrides = None, seed: int | None = None, replicates: int | None = None
 ) -> Model:
+    """The model that a verb's arguments describe."""
     named = {"run.seed": seed, "run.replicates": replicates}
     changes = {**(overrides or {}), **{path: value for path, value in named.items() if value is not None}}
     if isinstance(scenario, BaseModel):
@@ -35,6 +36,7 @@ def resolve(
 
 
 def open_pool(workers: int | None, cluster: str | Client | None) -> Pool:
+    """The workers of this machine, or those of a Dask cluster."""
     if workers is not None and workers < 1:
         raise InputError(f"{workers} is fewer than one", "Leave it out to use every core.", "--workers")
     if cluster is None:
@@ -45,7 +47,10 @@ def open_pool(workers: int | None, cluster: str | Client | None) -> Pool:
 
 
 def add_figures(folder: Folder, draw: Callable[[Path], object], progress: Progress | None) -> None:
-    """Results are safe by now. A figure that cannot be drawn, or would overwrite a file, is a warning."""
+    """Call `draw` on a scratch folder, and move its files among the results.
+
+    The results are safe already, so a figure that cannot be drawn or would overwrite a file is a warning.
+    """
     if progress:
         progress("Drawing", None)
     warnings = []

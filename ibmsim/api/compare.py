@@ -157,6 +157,8 @@ def convergence(
 
 @dataclass(frozen=True)
 class _Work:
+    """Makes the run and the limit of a comparison, with the same workers and progress display."""
+
     folder: Folder
     workers: int | None
     cluster: str | Client | None
@@ -164,11 +166,13 @@ class _Work:
     prefix: str = ""
 
     def both(self, model: Model, parent: Path) -> tuple[Result, Result]:
-        """The limit comes first: it is usually quicker, and likelier to be refused."""
+        """The run and the limit. The limit is made first: it is quicker, and likelier to be refused."""
         limit = self._one(runs.limit, model, parent / "limit", branched_seed(model.run.seed or 0, 0))
         return self._one(runs.run, model, parent / "run", None), limit
 
     def _one(self, verb: Callable[..., Result], model: Model, out: Path, seed: int | None) -> Result:
+        """Call `run` or `limit`, writing to `out`."""
+
         def tell(stage: str, share: float | None) -> None:
             if self.progress:
                 self.progress(self.prefix + stage, share)
@@ -205,6 +209,7 @@ def _prepared(
 
 
 def _begin(folder: Folder, sizes: list[float] | None) -> None:
+    """Record the sizes, which a resumed comparison must repeat."""
     if folder.resumed and folder.manifest.get("K") != sizes:
         raise InputError(
             "these results are of other sizes", "Repeat the first command's --K.", str(folder.path)
@@ -213,12 +218,14 @@ def _begin(folder: Folder, sizes: list[float] | None) -> None:
 
 
 def _is_stored(source: object) -> bool:
+    """Whether this is a result or its folder, and not a scenario."""
     if isinstance(source, str | os.PathLike):
         return os.path.isfile(os.path.join(source, manifest.NAME))
     return isinstance(source, Result)
 
 
 def _stored(first: Source | Result | None, second: Stored | None) -> tuple[Result, Result]:
+    """The run and the limit, from two results in either order or else the latest under outputs/."""
     if first is None and second is None:
         return latest_pair(OUTPUTS)
     if not isinstance(first, Result | str | os.PathLike) or second is None:
@@ -231,6 +238,7 @@ def _stored(first: Source | Result | None, second: Stored | None) -> tuple[Resul
 
 
 def _refuse_overwriting(out: Out, sides: Iterable[Result]) -> None:
+    """Refuse an `out` whose replacement would remove the results being compared."""
     for result in sides if out is not None else ():
         if result.folder.resolve().is_relative_to(Path(out or "").expanduser().resolve()) and _is_stored(out):
             cause = "this folder holds the results being compared, which would be replaced"
@@ -240,6 +248,7 @@ def _refuse_overwriting(out: Out, sides: Iterable[Result]) -> None:
 def _finish(
     folder: Folder, sides: tuple[Result, Result], tolerance: float, plots: bool, progress: Progress | None
 ) -> Comparison:
+    """Measure the gaps, and write them."""
     if progress:
         progress("Comparing", None)
     comparison = replace(measure(*sides, tolerance), folder=folder.path)
@@ -248,6 +257,7 @@ def _finish(
 
 
 def _write(folder: Folder, outcome: Comparison | Convergence, plots: bool, progress: Progress | None) -> None:
+    """Write the manifest, the tables, the figures and the report."""
     comparisons = outcome.comparisons if isinstance(outcome, Convergence) else [outcome]
     files = tables.tables(comparisons[-1])
     if isinstance(outcome, Convergence):

@@ -59,6 +59,7 @@ def plot(
 
 
 def _draw(folder: Path, stored: Manifest, target: Path, formats: Sequence[str], animate: bool) -> None:
+    """Draw into `target` what suits the command that wrote `folder`."""
     command = stored["command"]
     if command in ("run", "limit"):
         result = read(folder)

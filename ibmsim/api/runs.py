@@ -82,7 +82,7 @@ def limit(
 
 
 def limit_recipe(model: Model, method: str | None) -> Recipe:
-    """The method goes into the scenario, so that the stored one repeats the result."""
+    """What to solve. The chosen method goes into the scenario, so that the stored one repeats the result."""
     method = limits.choose(model, method)
     return Recipe(
         model if model.limit.method == method else override(model, {"limit.method": method}), method
@@ -90,11 +90,13 @@ def limit_recipe(model: Model, method: str | None) -> Recipe:
 
 
 def folder_for(recipe: Recipe, out: Out, force: bool, resume: bool) -> Folder:
+    """The result folder of a recipe, not yet entered."""
     command = "limit" if recipe.method else "run"
     return Folder(recipe.model, command, out, force=force, resume=resume, seeded=recipe.stochastic)
 
 
 def open_job(recipe: Recipe, folder: Folder, checkpoint_seconds: float | None) -> Job:
+    """The job that fills the folder, with the names of its further files reserved."""
     if _has_genealogy(folder):
         folder.reserve(genealogy.TABLE, genealogy.TREES)
     return Job(recipe, folder, checkpoint_seconds)
@@ -124,6 +126,7 @@ def produce(
     plots: bool = False,
     progress: Progress | None = None,
 ) -> Result:
+    """Compute a recipe into a folder: the body of `run` and `limit`."""
     with (
         contextlib.closing(open_pool(workers, cluster)) as pool,
         folder_for(recipe, out, force, resume) as folder,

@@ -90,6 +90,8 @@ def sweep(
 
 @dataclass
 class _Point:
+    """One combination of values, while it is being worked on."""
+
     values: dict[str, str]
     parts: int  # still to end
     model: Model | None = None
@@ -97,6 +99,7 @@ class _Point:
     error: str | None = None
 
     def fail(self, status: str, error: str) -> None:
+        """Record the first failure."""
         if self.error is None:
             self.status, self.error = status, error
 
@@ -115,6 +118,7 @@ class _Study:
         )
 
     def jobs(self) -> Iterator[Job | None]:
+        """A job for each part of each point; None where there is nothing to compute."""
         parts = _PARTS[self._stored["of"]]
         for index, values in enumerate(self._grid):
             point = self._points[index] = _Point(values, len(parts))
@@ -131,6 +135,7 @@ class _Study:
                 yield job
 
     def ended(self, job: Job, error: BaseException | None) -> None:
+        """Close the folder of a job that has ended, and record how it did."""
         point = self._owners.pop(job)
         if error is not job.error:  # the whole sweep stops, and reports why
             with contextlib.suppress(RunError):
@@ -147,7 +152,7 @@ class _Study:
         self._part_ended(point)
 
     def _open(self, point: _Point, index: int, part: str | None) -> Job | None:
-        """None if an earlier sitting has settled it."""
+        """The job of one part of a point; None if it was finished, or failed, before a resumption."""
         point.model = point.model or self._model(point.values)
         is_run = (part or self._stored["of"]) == "run"
         recipe = Recipe(point.model) if is_run else limit_recipe(point.model, self._stored["method"])
@@ -170,6 +175,7 @@ class _Study:
         return job
 
     def _model(self, values: dict[str, str]) -> Model:
+        """The model at one point, with enough replicates for a verdict if it is to be compared."""
         model = override(self._folder.model, values)
         if self._automatic and model.run.replicates == 1:
             from ibmsim.analysis.comparison import default_replicates
@@ -178,10 +184,12 @@ class _Study:
         return model
 
     def _note(self, stored: manifest.Manifest) -> None:
+        """Add a point's warnings to the sweep's."""
         warnings = dict.fromkeys([*self._stored["warnings"], *stored["warnings"]])
         self._stored["warnings"] = list(warnings)[:_MOST_WARNINGS]
 
     def _part_ended(self, point: _Point) -> None:
+        """Tabulate the points that are complete and next in order."""
         point.parts -= 1
         while (head := self._points.get(index := self._stored["finished"])) and not head.parts:
             del self._points[index]
@@ -195,6 +203,7 @@ class _Study:
             self._stored["failed"] += head.error is not None
 
     def _rows(self, point: _Point, index: int) -> Iterable[Row]:
+        """The rows of `sweep.csv` for one point."""
         folder = point_folder(self._folder.path, index)
         if self._comparing:
             from ibmsim.analysis.comparison import measure
@@ -205,6 +214,7 @@ class _Study:
 
 
 def _series_rows(folder: Path, model: Model) -> Iterator[Row]:
+    """A row for each time and quantity, with statistics over the replicates."""
     stochastic = read(folder).stochastic
     try:
         summary = summarise(folder / SERIES, model.times)
@@ -228,6 +238,7 @@ def _check(
     overrides: Overrides,
     named: dict[str, Any],
 ) -> None:
+    """Refuse options that contradict each other."""
     if command not in _PARTS:
         raise InputError(f"'{command}' cannot be swept", "Choose run, limit or compare.", "--command")
     if "time" in grid.values:  # the table has a column of that name
@@ -272,6 +283,7 @@ def _base(
 
 
 def _changed(folder: Folder) -> InputError:
+    """The error for resuming a sweep with other options."""
     cause = "the sweep stored here has other values, or another command, method or tolerance"
     remedy = "Repeat the first command with --resume, or start afresh with --force or another --out."
     return InputError(cause, remedy, str(folder.path))

@@ -41,6 +41,8 @@ _RESUMABLE = ("run", "limit", "compare", "sweep")
 
 
 class _Command(TyperCommand):
+    """A command whose help is tidied."""
+
     def get_help(self, ctx: Any) -> str:
         """Arguments as the manual writes them: FILE, not {FILE} and FILE <str>."""
         usage, _, rest = super().get_help(ctx).partition("\n")
@@ -49,6 +51,7 @@ class _Command(TyperCommand):
 
 
 def build() -> typer.Typer:
+    """The Typer application, with every command."""
     # Plain help needs no import of Rich, and reads the same in a pipe or on an old console.
     app = typer.Typer(
         rich_markup_mode=None,
@@ -65,6 +68,7 @@ def build() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command line, and exit. With `arguments`, as in tests, the process is left in order."""
     is_program = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     screen.tolerate_any_encoding()
@@ -97,6 +101,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 
 def resuming_command(arguments: Sequence[str], folder: Path) -> str:
+    """The command line that goes on with the results in `folder`."""
     words = [word for word in arguments if word not in ("--force", "--resume")]
     if not any(word.partition("=")[0] == "--out" for word in words):
         words += ["--out", str(folder)]
@@ -104,6 +109,7 @@ def resuming_command(arguments: Sequence[str], folder: Path) -> str:
 
 
 def _report(error: BaseException, arguments: list[str]) -> int:
+    """Tell the user of the error and of what was saved. Returns the exit code."""
     code = 130 if isinstance(error, KeyboardInterrupt) else getattr(error, "exit_code", 1)
     folder = getattr(error, "folder", None)
     if code == 130:
@@ -120,6 +126,7 @@ def _report(error: BaseException, arguments: list[str]) -> int:
 
 
 def _leave(code: int, is_program: bool) -> NoReturn:
+    """Exit with this code, without waiting for other threads."""
     if is_program and threading.active_count() > 1:
         # A thread may be deep in the compiler, which Python can neither stop nor shut down around.
         with contextlib.suppress(OSError):

@@ -83,6 +83,7 @@ def _limit(model: Model, method: str | None, latex: bool) -> dict[str, Any]:
 
 
 def _show_limit(limit: dict[str, Any], latex: bool) -> None:
+    """Print the equation, and the other methods that fit."""
     screen.say(f"\nLimit ({limit['method']})" if limit["method"] else "\nLimit", style="bold")
     if limit["refusal"]:
         _indented(f"None by default: {limit['refusal'].rstrip('.')}.")
@@ -96,6 +97,7 @@ def _show_limit(limit: dict[str, Any], latex: bool) -> None:
 
 
 def _indented(text: str, lead: str = "  ", hanging: int = 0) -> None:
+    """Print wrapped text after `lead`, with later lines indented by `hanging` more."""
     width = max(screen.console().width, 40)
     wrapper = textwrap.TextWrapper(width, lead, " " * (len(lead) + hanging), break_on_hyphens=False)
     # Lines break between items and before signs, not within `a = 1` or after a sign.

@@ -104,7 +104,7 @@ def compare(
 
 
 def share(text: str) -> float:
-    """0.05 or 5%."""
+    """Read a share, written as 0.05 or as 5%."""
     try:
         return float(text.strip().removesuffix("%").replace(",", ".")) / (100 if "%" in text else 1)
     except ValueError:
@@ -112,6 +112,7 @@ def share(text: str) -> float:
 
 
 def _sizes(text: str | None) -> list[float]:
+    """Read the list of `--K`."""
     if text is None:
         return []
     sizes = []
@@ -130,6 +131,7 @@ def _sizes(text: str | None) -> list[float]:
 
 
 def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> None:
+    """Print the table, the verdict and the advice. `last` is the comparison at the largest size."""
     from ibmsim.analysis.comparison import words
 
     run, model = last.run, last.run.model
@@ -166,7 +168,7 @@ def _show(outcome: Comparison | Convergence, last: Comparison, stored: bool) -> 
 
 
 def _fitted(headers: Sequence[str], rows: list[list[str]]) -> Table:
-    """Where the table would fold its numbers, it loses its padding and then the two raw values."""
+    """A table for the screen's width. If too wide, it loses its padding and then the two raw values."""
     widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
     spare = screen.console().width - sum(widths)
     kept = [
@@ -179,7 +181,7 @@ def _fitted(headers: Sequence[str], rows: list[list[str]]) -> Table:
 
 
 def _paragraphs(texts: Sequence[str]) -> None:
-    """Wrapped, but never within `--method moments` or `t = 12`."""
+    """Print wrapped text, never breaking a line within `--method moments` or `t = 12`."""
     for text in texts:
         bound = re.sub(r"--\w+ |\b[tK] = ", lambda match: match[0].replace(" ", "\N{NO-BREAK SPACE}"), text)
         lines = textwrap.fill(bound, screen.console().width, break_on_hyphens=False)

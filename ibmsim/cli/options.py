@@ -10,7 +10,7 @@ from ibmsim.errors import InputError
 
 
 def whole(text: str) -> int:
-    """Also 1e4 and 2^32, exactly."""
+    """Read a whole number exactly, also when written as 1e4 or 2^32."""
     if match := re.fullmatch(r"([0-9]{1,100})(?:(e\+?|\^|\*\*)([0-9]{1,2}))?", str(text).strip().lower()):
         number, sign, power = int(match[1]), match[2] or "e", int(match[3] or 0)
         return number * 10**power if sign.startswith("e") else number**power
@@ -18,13 +18,14 @@ def whole(text: str) -> int:
 
 
 def _folder(text: str) -> Path:
+    """Read the value of `--out`."""
     if not str(text).strip():  # as a variable of the shell gives when it is not set
         raise BadParameter("the name of the folder is empty")
     return Path(text)
 
 
 def _scenarios(incomplete: str) -> list[str]:
-    """With nothing to offer, the shell completes file names by itself."""
+    """Completions of FILE. With nothing to offer, the shell completes file names by itself."""
     from ibmsim.scenario.files import bundled
 
     names = [name for name in bundled() if name.startswith(incomplete)]
@@ -32,6 +33,7 @@ def _scenarios(incomplete: str) -> list[str]:
 
 
 def _methods() -> list[str]:
+    """Completions of `--method`."""
     from ibmsim.limits import METHODS
 
     return list(METHODS)
@@ -104,6 +106,7 @@ def overrides(settings: list[str] | None) -> dict[str, Any]:
 
 
 def split(setting: str, flag: str) -> tuple[str, str]:
+    """The two sides of PATH=VALUE."""
     path, sign, value = setting.partition("=")
     if not (sign and path.strip()):
         example = "K=1000" if flag == "--set" else "K=10,100,1000"

@@ -53,7 +53,7 @@ class Forecast:
 
 
 def in_words(seconds: float) -> str:
-    """To two digits, in the largest unit of which there are two."""
+    """A duration to two digits, in the largest unit of which there are two."""
     unit, size = next((each for each in _UNITS if seconds >= 2 * each[1]), _UNITS[-1])
     amount = float(f"{seconds / size:.2g}")
     return screen.count(math.ceil(amount - 0.5), unit) if amount < 1e9 else f"{amount:.0e} {unit}s"
@@ -123,5 +123,6 @@ def _log(forecast: Forecast) -> Iterator[Tell]:
 
 
 def _left(forecast: Forecast) -> str:
+    """The time left in words, or nothing while it is unknown."""
     left = forecast.seconds_left(watched=1)
     return "" if left is None else f"about {in_words(left)} left"

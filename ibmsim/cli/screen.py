@@ -45,6 +45,7 @@ _SIGNS |= {
 
 
 def console(stderr: bool = False) -> Console:
+    """A Rich console that takes all text literally, and heeds NO_COLOR."""
     from rich.console import Console
 
     plain = {"color_system": None} if os.environ.get("NO_COLOR") else {}
@@ -52,20 +53,22 @@ def console(stderr: bool = False) -> Console:
 
 
 def say(content: RenderableType = "", style: str | None = None, wrap: bool = True) -> None:
-    """Text is wrapped between words, unless it is a path or a command to be copied."""
+    """Print a result. Without `wrap` it stays on one line, as a path or a command to be copied must."""
     _print(console(), content, style, wrap)
 
 
 def remark(text: str) -> None:
+    """Print a line on standard error."""
     _print(console(stderr=True), text, None, wrap=False)
 
 
 def warn(text: str, screen: Console | None = None) -> None:
-    """While a progress bar is drawn, give its console, which prints above it."""
+    """Print a warning. While a progress bar is drawn, give its console, which prints above it."""
     _labelled("Warning", "yellow", text, screen)
 
 
 def fail(text: str) -> None:
+    """Print an error."""
     _labelled("Error", "red", text)
 
 
@@ -87,6 +90,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) 
 
 
 def number(value: float | None, digits: int = 4) -> str:
+    """To `digits` significant digits, or whole with commas if large; a dash for no value."""
     if value is None or math.isnan(value):
         return "-"
     if 10**digits - 0.5 <= abs(value) < 1e15:
@@ -95,10 +99,12 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def count(amount: int, noun: str) -> str:
+    """Such as "1 event" or "2,000 events"."""
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:
+    """In seconds, minutes or hours."""
     if seconds < 100:
         return f"{seconds:.2f} s" if seconds < 1 else f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
@@ -113,6 +119,7 @@ def tolerate_any_encoding() -> None:
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
+    """The codec's error handler: plain letters for a sign that the console lacks."""
     assert isinstance(error, UnicodeEncodeError)
     sign = error.object[error.start]
     greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(sign, ""))
@@ -124,6 +131,7 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 
 
 def _labelled(label: str, colour: str, text: str, screen: Console | None = None) -> None:
+    """Print on standard error, after a coloured label."""
     from rich.text import Text
 
     (screen or console(stderr=True)).print(
@@ -132,6 +140,7 @@ def _labelled(label: str, colour: str, text: str, screen: Console | None = None)
 
 
 def _print(screen: Console, content: RenderableType, style: str | None, wrap: bool) -> None:
+    """Print, without the spaces that Rich pads lines with if the output is a file."""
     content = printable(content) if isinstance(content, str) else content
     if screen.is_terminal:
         return screen.print(content, style=style, soft_wrap=not wrap)
@@ -142,11 +151,12 @@ def _print(screen: Console, content: RenderableType, style: str | None, wrap: bo
 
 
 def printable(text: str) -> str:
-    """A name in a scenario cannot steer the terminal."""
+    """The text without control characters, so that a name in a scenario cannot steer the terminal."""
     return _CONTROLS.sub("?", text)
 
 
 def _plain(value: Any) -> Any:
+    """The value in the types that JSON has."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -159,7 +169,7 @@ def _plain(value: Any) -> Any:
 
 
 def quoted(words: Sequence[str]) -> str:
-    """As this system's shell would take them."""
+    """The words as a command line for this system's shell."""
     if os.name == "nt":
         return " ".join(
             w if re.fullmatch(r"[\w./\\:=+-]+", w) else '"' + w.replace('"', '""') + '"' for w in words

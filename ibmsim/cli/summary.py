@@ -44,10 +44,12 @@ def conclude(work: Callable[..., Result], quiet: bool, as_json: bool) -> None:
 
 
 def public(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """The manifest as `--json` shows it: with the folder, and without ibmsim's own bookkeeping."""
     return {"folder": folder} | {key: value for key, value in manifest.items() if key not in _INTERNAL}
 
 
 def _at_end(result: Result) -> dict[str, Any]:
+    """The columns at the last time: their values, or their statistics over replicates."""
     from ibmsim.results.store import SERIES
     from ibmsim.results.summary import summarise
 
@@ -64,6 +66,7 @@ def _at_end(result: Result) -> dict[str, Any]:
 
 
 def _show(result: Result) -> None:
+    """Print what was done, the last values, and where the results are."""
     stored, end = result.manifest, _at_end(result)
     facts = [f"{result.method} limit"] if result.method else []
     if result.stochastic:
@@ -92,16 +95,19 @@ def _show(result: Result) -> None:
 
 
 def _error(estimate: float | None) -> str:
+    """A solver's estimate of its relative error, for the screen."""
     return "unknown" if estimate is None else f"{estimate:.1e}"
 
 
 def show_files(folder: Path, stored: dict[str, Any]) -> None:
+    """Print the folder and what ibmsim wrote there."""
     files = [name + "/" * (folder / name).is_dir() for name in stored["files"] if (folder / name).exists()]
     screen.say(f"\nResults in {folder}", wrap=False)
     screen.say(", ".join(sorted(files, key=lambda name: (name.endswith(".png"), name))), style="dim")
 
 
 def _effort(stored: dict[str, Any]) -> str:
+    """A line on the events and the time that the work took."""
     seconds, compiling = screen.duration(stored["run_seconds"]), stored["compile_seconds"]
     text = (
         f"{screen.count(stored['events'], 'event')} in {seconds}"
@@ -112,5 +118,6 @@ def _effort(stored: dict[str, Any]) -> str:
 
 
 def _extinction(species: str, extinct: int, replicates: int) -> str:
+    """A sentence on a species that died out."""
     where = f" in {extinct:,} of {replicates:,} replicates" if replicates > 1 else ""
     return f"No {species} is left{where}."

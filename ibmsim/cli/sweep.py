@@ -99,6 +99,7 @@ def sweep(
 
 
 def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
+    """Print a table of the first points and their main quantities."""
     stored = result.manifest
     seed = f", seed {stored['seed']}" if stored["stochastic"] else ""
     screen.say(
@@ -127,8 +128,10 @@ def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
 
 
 def _entry(quantity: str, value: Any) -> Any:
+    """A cell of that table; a gap is shown as a percentage."""
     return f"{value:.1%}" if quantity == "largest_gap" and value is not None else value
 
 
 def _label(value: Any) -> str:
+    """A varied value, as text."""
     return f"{value:.7g}" if isinstance(value, float) else str(value)

@@ -67,6 +67,7 @@ def verify(
 
 
 def _warnings(found: Verification) -> list[str]:
+    """Those stored in the folder of the verification."""
     from ibmsim.results import manifest
 
     stored = manifest.read(found.folder) if found.folder else None
@@ -74,6 +75,7 @@ def _warnings(found: Verification) -> list[str]:
 
 
 def _show(found: Verification) -> None:
+    """Print the verdict, the scores, and the smallest errors that the test would have seen."""
     summary = found.summary()
     screen.say(f"The simulation {summary['verdict']} with the generator.", style="bold")
     counts = (screen.count(found.events, "event"), screen.count(found.windows, "window"))

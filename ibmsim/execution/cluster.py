@@ -1,4 +1,4 @@
-"""Lanes on a Dask cluster.
+"""Executors on a Dask cluster.
 
 A Dask task is a slice: a few seconds of work that take a state and return rows, arrays and the next state.
 It touches no file and gives the same answer anywhere, so Dask may run it again when a worker dies.
@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 from ibmsim.errors import InputError
 from ibmsim.execution import worker
-from ibmsim.execution.pool import ClusterLost, Inbox, Lane, Pool, WorkerLost
+from ibmsim.execution.pool import ClusterLost, Executor, Inbox, Pool, WorkerLost
 from ibmsim.execution.replicates import Worker
 from ibmsim.execution.task import Report, Task
 from ibmsim.results.manifest import versions
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 5
-_CENSUS_SECONDS = 1.0  # between counts of the workers
+_POLL_SECONDS = 1.0  # between counts of the workers
 _SLICE_SECONDS = 2.0
 _STATE_BYTES_PER_SECOND = 5e6  # a larger state gets a longer slice, to pay for its journey
 _SLICE_BYTES = 1 << 26
@@ -54,17 +54,20 @@ class ClusterPool(Pool):
         self._closed = threading.Event()
         threading.Thread(target=self._count_workers, daemon=True).start()
 
-    def tend(self) -> None:
+    def refresh(self) -> None:
+        """Keep somewhat more executors than the cluster has threads."""
         threads = self._threads or 0
-        self.starved = self._threads == 0
+        self.lacks_workers = self._threads == 0
         # The spare slices hide the delay of the network, and make an adaptive cluster grow.
-        while len(self.lanes) < min(self.limit, threads + 1 + threads // 2):
-            self.lanes.append(_SliceLane(self.inbox, self._client))
+        while len(self.executors) < min(self.limit, threads + 1 + threads // 2):
+            self.executors.append(_DaskExecutor(self.inbox, self._client))
 
     def grow(self) -> None:
+        """The size of a cluster is not ours to change."""
         return None
 
     def close(self) -> None:
+        """Close the client too, unless it is the caller's."""
         if self._closed.is_set():
             return
         self._closed.set()
@@ -74,13 +77,16 @@ class ClusterPool(Pool):
                 self._client.close(timeout=0.5)
 
     def _count_workers(self) -> None:
+        """Poll the scheduler for its number of threads, until the pool is closed."""
         while not self._closed.is_set():
             with contextlib.suppress(Exception):  # the slices tell of a scheduler that is gone
                 self._threads = sum(self._client.nthreads().values())
-            self._closed.wait(_CENSUS_SECONDS)
+            self._closed.wait(_POLL_SECONDS)
 
 
-class _SliceLane(Lane):
+class _DaskExecutor(Executor):
+    """Submits one slice at a time, and waits for it in a thread."""
+
     def __init__(self, inbox: Inbox, client: Client) -> None:
         super().__init__(inbox)
         self._client = client
@@ -99,6 +105,7 @@ class _SliceLane(Lane):
         super().close()
 
     def _follow(self, task: Task, wake: threading.Event) -> None:
+        """Deliver the reports of one slice, or a last one that says why there are none."""
         try:
             answer = self._fetch(task, wake)
         except Exception as error:
@@ -112,6 +119,7 @@ class _SliceLane(Lane):
             self._deliver(report)
 
     def _fetch(self, task: Task, wake: threading.Event) -> bytes | None:
+        """The slice's reports as bytes; None if it was halted first."""
         # As bytes, which Dask passes on without looking inside.
         future = self._client.submit(_perform_slice, pickle.dumps(task), installation(), pure=False)
         try:
@@ -172,6 +180,7 @@ def _perform_slice(order: bytes, expected: dict[str, str] | str) -> bytes:
 
 
 def _is_cancelled() -> bool:
+    """On a Dask worker: whether the client has dropped the task that this thread runs."""
     from distributed import get_worker
 
     here = get_worker()
@@ -179,6 +188,7 @@ def _is_cancelled() -> bool:
 
 
 def _connect(address: str) -> Any:
+    """A client of the scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:
@@ -198,6 +208,7 @@ def _connect(address: str) -> Any:
 
 
 def _loss(error: Exception) -> Exception:
+    """Dask's error as one of ours: the loss of a worker, or of the whole cluster."""
     from distributed import KilledWorker
 
     if isinstance(error, ClusterLost):

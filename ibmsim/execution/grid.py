@@ -35,6 +35,7 @@ class Grid:
 
 
 def _values(path: str, given: str | Iterable[Any]) -> list[str]:
+    """The distinct values of one `--vary`, with its ranges written out."""
     place = f"--vary {path}"
     if isinstance(given, str):
         items = _items(given)
@@ -63,6 +64,7 @@ def _items(text: str) -> list[str]:
 
 
 def _expanded(item: str, place: str) -> list[str]:
+    """The values of a range such as log:1:100:3. Any other item stands for itself."""
     kind, *numbers = (part.strip() for part in item.split(":"))
     if not numbers or (kind not in ("linear", "lin", "log") and not _is_number(kind)):
         return [item]
@@ -89,6 +91,7 @@ def _is_number(text: str) -> bool:
 
 
 def _text(value: Any) -> str:
+    """A Python value as it would be written in a scenario."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if value is None or isinstance(value, bool):
         return "null" if value is None else str(value).lower()
@@ -102,4 +105,5 @@ def _text(value: Any) -> str:
 
 
 def _quoted(value: Any) -> str:
+    """The same within a list or a section, where text needs quotes."""
     return "'" + value.replace("'", "''") + "'" if isinstance(value, str) else _text(value)

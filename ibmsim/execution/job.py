@@ -18,6 +18,7 @@ _BATCH_SECONDS = (0.05, 1.0)  # the least and the most
 
 
 def check_interval(checkpoint_seconds: float | None) -> None:
+    """Refuse a time between checkpoints that is negative or NaN."""
     if checkpoint_seconds is not None and not checkpoint_seconds >= 0:
         raise InputError(f"{checkpoint_seconds:g} is not a number of seconds", place="--checkpoint-seconds")
 
@@ -38,8 +39,11 @@ class Job:
         self._waiting: list[tuple[int, int, Pause | Arrays | None]] = list(self._store.missing(self.stop))
         self._finished = self.stop - sum(stop - first for first, stop, _ in self._waiting)
         self._shares = {first: p.share for first, _, p in self._waiting if isinstance(p, Pause)}
-        self._timed, self._seconds = 0, 0.0  # replicates finished in this sitting, and the work on them
-        self._doomed = False  # whether the failure would recur, so that later replicates are of no use
+        self._timed, self._seconds = (
+            0,
+            0.0,
+        )  # replicates finished since the command began, and the work on them
+        self._recurs = False  # whether the failure would recur, so that later replicates are of no use
         self._lost: set[int] = set()
         self._clock: float | None = None
         if self.waiting and not folder.replaces_results:  # old results stay until there are new ones
@@ -47,21 +51,24 @@ class Job:
 
     @property
     def waiting(self) -> int:
+        """How many replicates are neither finished nor being worked on."""
         return sum(stop - first for first, stop, _ in self._waiting)
 
     @property
     def has_rows(self) -> bool:
+        """Whether `series.csv` holds anything yet."""
         head = self._store.segments[0]
         return head.next > 0 or head.end.rows > head.whole.rows
 
     @property
     def share(self) -> float:
+        """How much of the work is done, from 0 to 1."""
         return (self._finished + sum(self._shares.values())) / self.recipe.replicates
 
-    def take(self, lanes: int) -> Task:
-        """The next batch: long enough to be worth its messages, short enough to keep all lanes busy."""
+    def take(self, executors: int) -> Task:
+        """The next batch: long enough to be worth its messages, short enough to keep all executors busy."""
         each = max(self._seconds / self._timed, 1e-6) if self._timed else math.inf
-        seconds = min(max(each * self.waiting / (2 * lanes), _BATCH_SECONDS[0]), _BATCH_SECONDS[1])
+        seconds = min(max(each * self.waiting / (2 * executors), _BATCH_SECONDS[0]), _BATCH_SECONDS[1])
         first, stop, state = self._waiting.pop(0)
         end = min(stop, first + max(1, int(seconds / each)))
         if end < stop:
@@ -72,10 +79,10 @@ class Job:
         return Task(self.recipe, first, end, state, 2 * seconds, self._checkpoint_seconds)
 
     def accept(self, report: Report, first: int, stop: int) -> tuple[int, int]:
-        """Store a report on replicates `first` to `stop - 1`, and return those that its lane still holds."""
+        """Store a report on replicates `first` to `stop - 1`; return those that its executor still has."""
         self._count_time(report)
         piece = report.piece
-        if first >= min(stop, self.stop):  # the lane holds nothing that counts
+        if first >= min(stop, self.stop):  # the executor holds nothing that counts
             return first, stop
         self._shares.pop(first, None)
         if piece:
@@ -99,13 +106,14 @@ class Job:
         if first >= min(stop, self.stop):
             return
         if first in self._lost:
-            self._fail(error, first, doomed=False)
+            self._fail(error, first, recurs=False)
         else:
             self._lost.add(first)
             self._give_back(first, stop, self._store.rewind(first))
 
     @property
     def done(self) -> bool:
+        """Whether every replicate is stored, up to the first that failed."""
         return self._store.segments[0].next >= self.stop
 
     def close(self, interruption: BaseException | None = None) -> None:
@@ -115,7 +123,7 @@ class Job:
             with contextlib.suppress(OSError):
                 self._store.close()
             return
-        if self._doomed:
+        if self._recurs:
             self._store.discard_after(self.stop)
             self.folder.manifest["failed_replicate"] = self.stop
         elif self.error is None:
@@ -123,6 +131,7 @@ class Job:
         self._store.close()
 
     def _count_time(self, report: Report) -> None:
+        """Add to the manifest's times for compiling and running."""
         now, entries = time.monotonic(), self.folder.manifest
         self._seconds += report.seconds
         if self._clock is None:
@@ -132,12 +141,14 @@ class Job:
         self._clock = now
 
     def _give_back(self, first: int, stop: int, state: Pause | Arrays | None) -> None:
+        """Put replicates back among the waiting ones. `state` is that of the first."""
         if first < min(stop, self.stop):
             self._waiting.append((first, min(stop, self.stop), state))
             self._waiting.sort(key=lambda entry: entry[0])
 
-    def _fail(self, error: BaseException, replicate: int, doomed: bool) -> None:
-        if doomed and isinstance(error, RunError) and self.recipe.replicates > 1:
+    def _fail(self, error: BaseException, replicate: int, recurs: bool) -> None:
+        """End the job at this replicate. `recurs` says that another try would fail in the same way."""
+        if recurs and isinstance(error, RunError) and self.recipe.replicates > 1:
             error = type(error)(f"in replicate {replicate}, {error.cause}", error.remedy, error.place)
-        self.error, self.stop, self._doomed = error, replicate, doomed
+        self.error, self.stop, self._recurs = error, replicate, recurs
         self._waiting = [(a, min(b, replicate), state) for a, b, state in self._waiting if a < replicate]

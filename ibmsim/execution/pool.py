@@ -1,4 +1,4 @@
-"""Where tasks are performed. A lane takes one at a time: a thread here, a process, or a slot of a cluster."""
+"""Where tasks are performed. An executor takes one at a time: a thread, a process, or a slot of a cluster."""
 
 from __future__ import annotations
 
@@ -20,24 +20,29 @@ from ibmsim.machine import available_cores
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-class Lane(ABC):
+class Executor(ABC):
+    """Performs one task at a time, and puts its reports in the pool's inbox."""
+
     def __init__(self, inbox: Inbox) -> None:
         self._inbox = inbox
         self._stored = threading.Semaphore(0)
         self.closed = False
 
     @abstractmethod
-    def start(self, task: Task) -> None: ...
+    def start(self, task: Task) -> None:
+        """Begin the task, and return at once."""
 
     @abstractmethod
     def halt(self) -> None:
         """Ask for the last report now."""
 
     def close(self) -> None:
+        """Deliver no more reports."""
         self.closed = True
         self._stored.release()
 
     def acknowledge(self) -> None:
+        """Say that the last report is stored, so that the next may come."""
         self._stored.release()
 
     def _deliver(self, report: Report) -> None:
@@ -47,10 +52,10 @@ class Lane(ABC):
             self._stored.acquire()
 
 
-Inbox = queue.SimpleQueue[tuple[Lane, Report]]
+Inbox = queue.SimpleQueue[tuple[Executor, Report]]
 
 
-class ThreadLane(Lane):
+class ThreadExecutor(Executor):
     """Works in this process, while the main thread stays free to write, draw progress and heed Ctrl-C."""
 
     def __init__(self, inbox: Inbox) -> None:
@@ -76,7 +81,9 @@ class ThreadLane(Lane):
             self._thread = None
 
 
-class ProcessLane(Lane):
+class ProcessExecutor(Executor):
+    """Works in a child process, which runs `worker.main` and is reached through pipes."""
+
     def __init__(self, inbox: Inbox) -> None:
         super().__init__(inbox)
         self._process = subprocess.Popen(
@@ -90,8 +97,8 @@ class ProcessLane(Lane):
         )
         self._key = ""
         self._orders: queue.SimpleQueue[Task | str | None] = queue.SimpleQueue()
-        threading.Thread(target=self._speak, daemon=True).start()
-        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._send_orders, daemon=True).start()
+        threading.Thread(target=self._read_reports, daemon=True).start()
 
     def start(self, task: Task) -> None:
         known, self._key = self._key == task.recipe.key, task.recipe.key
@@ -107,13 +114,15 @@ class ProcessLane(Lane):
         self._process.kill()
         self._process.wait()
 
-    def _speak(self) -> None:
+    def _send_orders(self) -> None:
+        """In a thread: write tasks to the child, so that a full pipe does not block the caller."""
         assert self._process.stdin
-        with contextlib.suppress(OSError), self._process.stdin as pipe:  # `_listen` reports a death
+        with contextlib.suppress(OSError), self._process.stdin as pipe:  # `_read_reports` reports a death
             while order := self._orders.get():
                 worker.write(pipe, order)
 
-    def _listen(self) -> None:
+    def _read_reports(self) -> None:
+        """In a thread: deliver the child's reports, and then its death if that is unexpected."""
         assert self._process.stdout
         with contextlib.suppress(EOFError, OSError), self._process.stdout as pipe:
             while not self.closed:
@@ -135,33 +144,34 @@ class Pool:
     """This process and, once they are worth their start, up to `workers - 1` others."""
 
     saves_when_halted = True
-    starved = False  # whether it has no worker to offer
+    lacks_workers = False  # whether it has no worker to offer
 
     def __init__(self, workers: int | None = None) -> None:
         self.inbox: Inbox = queue.SimpleQueue()
-        self.lanes: list[Lane] = []
+        self.executors: list[Executor] = []
         self.limit = workers or available_cores()
 
-    def tend(self) -> None:
-        """Called often. Open the lanes that cost nothing."""
-        if not self.lanes:
-            self.lanes.append(ThreadLane(self.inbox))
+    def refresh(self) -> None:
+        """Called often. Open the executors that cost nothing."""
+        if not self.executors:
+            self.executors.append(ThreadExecutor(self.inbox))
 
-    def grow(self) -> Lane | None:
-        """Open another lane, which takes a second or so to get ready."""
-        if len(self.lanes) >= self.limit:
+    def grow(self) -> Executor | None:
+        """Open another executor, which takes a second or so to get ready."""
+        if len(self.executors) >= self.limit:
             return None
         try:
-            self.lanes.append(ProcessLane(self.inbox))
+            self.executors.append(ProcessExecutor(self.inbox))
         except OSError:  # no more processes are allowed: the others do the work
-            self.limit = len(self.lanes)
+            self.limit = len(self.executors)
             return None
-        return self.lanes[-1]
+        return self.executors[-1]
 
-    def remove(self, lane: Lane) -> None:
-        lane.close()
-        self.lanes.remove(lane)
+    def remove(self, executor: Executor) -> None:
+        """Close and forget an executor whose worker was lost."""
+        executor.close()
+        self.executors.remove(executor)
 
     def close(self) -> None:
-        for lane in self.lanes:
-            lane.close()
+        for executor in self.executors:
+            executor.close()

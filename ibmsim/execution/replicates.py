@@ -54,6 +54,7 @@ class Worker:
             send(Report(last=True, error=error))
 
     def _prepared(self, recipe: Recipe, send: Send) -> Process:
+        """The recipe's random process, which is compiled only if the recipe is new."""
         if self._key != recipe.key or self._process is None:
             self._process = None  # so that two are never in memory
             self._process, self._key = recipe.process(), recipe.key
@@ -75,6 +76,7 @@ class _Outbox:
 
     @property
     def due(self) -> bool:
+        """Whether it is time to send."""
         return self._size >= _REPORT_BYTES or time.monotonic() - self.sent_at >= _REPORT_SECONDS
 
     def add_rows(self, rows: bytes) -> None:
@@ -82,22 +84,25 @@ class _Outbox:
         self._size += len(rows)
 
     def add_arrays(self, prefix: str, arrays: Arrays) -> None:
+        """Encode the arrays as members of `snapshots.npz`, under `prefix`."""
         for name, array in arrays.items():
             header, data = archive.encode(f"{prefix}/{name}", array)
             if len(data) > _COPIED_BYTES:
                 self._arrays += [header, data]
-                self.send(Report(borrowed=True))
+                self.send(Report(shares_memory=True))
             else:
                 self._arrays.append(header + data)
                 self._size += len(header) + len(data)
 
     def finish(self, tally: Tally) -> None:
+        """Mark the end of a replicate."""
         piece = self.piece
         piece.next, piece.finished = piece.next + 1, piece.finished + tally
         piece.unfinished, piece.snapshots, piece.share = Tally(), 0, 0.0
         self._finished = len(self._rows), len(self._arrays)
 
     def send(self, report: Report, state: Arrays | None = None) -> None:
+        """Send all that is held with this report, and the state from which the path can go on."""
         piece, (rows, arrays) = self.piece, self._finished
         report.piece = replace(
             piece,
@@ -106,7 +111,7 @@ class _Outbox:
             state=state,
         )
         report.share, report.seconds = piece.share, time.monotonic() - self.sent_at
-        report.borrowed |= state is not None
+        report.shares_memory |= state is not None
         self._rows, self._arrays, self._finished, self._size = [], [], (0, 0), 0
         piece.first, piece.finished = piece.next, Tally()
         self._send(report)
@@ -114,6 +119,8 @@ class _Outbox:
 
 
 class _Batch:
+    """Simulates the replicates of one task in turn."""
+
     def __init__(self, task: Task, process: Process, send: Send, halted: Halted) -> None:
         self.task, self.process, self.halted = task, process, halted
         self.model = model = task.recipe.model
@@ -133,6 +140,7 @@ class _Batch:
         self.checkpoint_at = self.started + task.checkpoint_seconds
 
     def run(self) -> None:
+        """Until all are done, or time is up, or a halt is asked for."""
         outbox, state = self.outbox, self.task.state
         while outbox.piece.next < self.stop:
             if not self._replicate(outbox.piece.next, state):
@@ -175,6 +183,7 @@ class _Batch:
         return True
 
     def _advance(self, path: Path, replicate: int, position: int, goal: int) -> int:
+        """One call of the engine towards stop number `goal`. Returns how many stops it passed."""
         filled = path.advance(self.stops[position:goal], self.rows[: goal - position])
         if filled:
             times, rows = self.stops[position : position + filled], self.rows[:filled]
@@ -204,10 +213,12 @@ class _Batch:
 
 
 def _tally(path: Path) -> Tally:
+    """The counts and notes of one path."""
     return Tally(int(path.events), int(path.proposals), dict.fromkeys(path.notes(), 1))
 
 
 def _solve(recipe: Recipe, send: Send, halted: Halted) -> None:
+    """Solve a deterministic limit, and send it as a single replicate."""
     outbox = _Outbox(0, send)
     told_at = time.monotonic()
 

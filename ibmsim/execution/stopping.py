@@ -34,6 +34,7 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
 
 def out_of_time() -> bool:
+    """Whether the innermost `time_limit`, or one around it, has run out."""
     return time.monotonic() >= _deadline.get()
 
 

@@ -35,6 +35,7 @@ class Recipe:
 
     @property
     def stochastic(self) -> bool:
+        """Whether the result is random, and so has replicates and checkpoints."""
         return self.method is None or limits.is_stochastic(self.method)
 
     @property
@@ -42,11 +43,13 @@ class Recipe:
         return self.model.run.replicates if self.stochastic else 1
 
     def process(self) -> Process:
+        """Compile the random process."""
         if self.prepare:
             return self.prepare(self.model)
         return limits.prepare(self.model, self.method) if self.method else simulation.prepare(self.model)
 
     def solution(self, progress: Progress) -> Solution:
+        """Solve the deterministic limit."""
         if self.solve:
             return self.solve(self.model, progress)
         assert self.method
@@ -67,12 +70,14 @@ class Task:
 
 @dataclass
 class Report:
+    """A message from a worker: results to store, progress, or the end of its task."""
+
     piece: Piece | None = None
     stop: int | None = None  # replicates from this one on are given back
     share: float = 0.0  # of the replicate under way
     last: bool = False
     error: BaseException | None = None  # of replicate `piece.next`; without a piece, of the worker
-    borrowed: bool = False  # the piece is a view of the worker's memory, valid until it goes on
+    shares_memory: bool = False  # the piece is a view of the worker's memory, valid until it goes on
     seconds: float = 0.0  # of work since the last report
     compile_seconds: float = 0.0
 

@@ -26,6 +26,8 @@ _LENGTH = struct.Struct("<Q")
 
 
 class _Pickler(pickle.Pickler):
+    """Pickles a memoryview too, without copying it."""
+
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, memoryview):
             return memoryview, (pickle.PickleBuffer(value),)
@@ -62,13 +64,14 @@ def read(pipe: IO[bytes]) -> Any:
 
 
 def portable(report: Report) -> Report:
-    """A fault of the program may not survive pickling, and its traceback would not."""
+    """The report in a form that can be pickled: a bug's exception becomes the text of its traceback."""
     if report.error is None or isinstance(report.error, IbmsimError):
         return report
     return replace(report, error=RuntimeError("".join(traceback.format_exception(report.error))))
 
 
 def main() -> None:
+    """Perform tasks until the parent closes the pipe."""
     # A batch queue signals every process. The parent decides, so that states get saved.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -23,6 +23,7 @@ Scene = tuple[Figure, Axes, Callable[[Axes, int], None]]  # the last draws a sna
 
 
 def check_animable(result: Result) -> None:
+    """Refuse a result that has nothing to animate, saying why."""
     place = str(result.folder)
     if not isinstance(result.model, PopulationModel) or not any(s.variables for s in result.model.species):
         raise InputError("there is no trait or space to animate", "Leave out --animate.", place)
@@ -36,6 +37,7 @@ def check_animable(result: Result) -> None:
 
 
 def animate(result: Result) -> bytes:
+    """The GIF file."""
     check_animable(result)
     indices = spread_over(len(result.snapshot_times), _MOST_FRAMES)
     figure, axes, draw = _scene(result, indices)
@@ -54,13 +56,14 @@ def animate(result: Result) -> bytes:
 
 
 def _scene(result: Result, indices: list[int]) -> Scene:
+    """What to animate: a plane of two variables if there is one, else a profile."""
     views = selection.views(result)
     if not views:
         return _profile(result, indices)
     plane = Stand(result, indices) if selection.has_stand(result) else Plane(result, *views[0][1:], indices)
     width, height = plane.panel_size(5.0)
     figure, (axes,) = style.panels(size=(width + 0.8 * bool(plane.key), height), title=plane.title())
-    plane.explain(figure, [axes])
+    plane.add_key(figure, [axes])
     return figure, axes, plane.draw
 
 
@@ -82,7 +85,7 @@ def _profile(result: Result, indices: list[int]) -> Scene:
     section = profiles.cross_section(model, variable)
     figure, (axes,) = style.panels(title=caption(result, single=True))
     axes.set(xlabel=variable.name, ylabel=profiles.density_label(model, variable), xlim=(edges[0], edges[-1]))
-    axes.set_ylim(0, 1.08 * profiles.ceiling(each.binned(edges) / section for each in every))
+    axes.set_ylim(0, 1.08 * profiles.scale_top(each.binned(edges) / section for each in every))
 
     def draw(axes: Axes, index: int) -> None:
         for rank, (each, shown) in enumerate(zip(species, found[index], strict=True)):

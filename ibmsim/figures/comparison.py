@@ -17,13 +17,14 @@ from ibmsim.figures import style
 from ibmsim.figures.captions import moment, short_name, spread_over, versus
 from ibmsim.figures.curves import drawn_rows, middle_90, time_axis
 from ibmsim.figures.pairs import compared_pairs
-from ibmsim.figures.profiles import bins, ceiling, cross_section, density_label, extent, outline
+from ibmsim.figures.profiles import bins, cross_section, density_label, extent, outline, scale_top
 from ibmsim.model.population import PopulationModel
 
 _MOST_ROWS = 8
 
 
 def figures(comparison: Comparison) -> Iterator[tuple[str, Figure]]:
+    """The figures of a comparison, each with the stem of its file name."""
     yield "comparison", _columns(comparison, comparison.judged)
     if others := [gap for gap in comparison.gaps if not gap.judged]:
         yield "other-columns", _columns(comparison, others)
@@ -54,6 +55,7 @@ def _columns(comparison: Comparison, gaps: Sequence[Gap]) -> Figure:
 
 
 def both_curves(axes: Axes, comparison: Comparison, gap: Gap) -> None:
+    """One column over time in the simulation and in the limit, with their 90% bands."""
     run, limit, column = comparison.run, comparison.limit, gap.column
     rows, ours, theirs = drawn_rows(len(gap.times)), drawn_rows(len(run.times)), drawn_rows(len(limit.times))
     if column in run.columns and run.replicates > 1:
@@ -79,6 +81,7 @@ def both_curves(axes: Axes, comparison: Comparison, gap: Gap) -> None:
 
 
 def _difference(axes: Axes, gap: Gap) -> None:
+    """The gap over time, with its confidence band and the tolerance."""
     rows, difference, tolerance = drawn_rows(len(gap.times)), gap.difference, 100 * gap.tolerance
     times = gap.times[rows]
     curves = np.where(gap.counted, [difference.value, difference.low, difference.high], np.nan)[:, rows]
@@ -131,6 +134,7 @@ def _distributions(comparison: Comparison) -> Figure:
 def both_profiles(
     axes: Sequence[Axes], model: PopulationModel, each: Distance, indices: Sequence[int]
 ) -> None:
+    """A variable's distribution in the simulation and in the limit, a panel for each snapshot."""
     shown = [side[index] for index in indices for side in (each.simulation, each.limit)]
     edges = bins(extent(each.variable, shown, whole=each.variable in model.space), shown, most=80)
     profiles = [marginal.binned(edges) / cross_section(model, each.variable) for marginal in shown]
@@ -139,7 +143,7 @@ def both_profiles(
             ours, edges, fill=True, color=style.SIMULATION, alpha=0.4, linewidth=0, label="simulation"
         )
         panel.plot(*outline(edges, theirs), "--", color=style.LIMIT, linewidth=1.6, label="limit")
-        panel.set(xlabel=each.variable.name, xlim=(edges[0], edges[-1]), ylim=(0, 1.1 * ceiling(profiles)))
+        panel.set(xlabel=each.variable.name, xlim=(edges[0], edges[-1]), ylim=(0, 1.1 * scale_top(profiles)))
         style.heading(panel, f"{each.species.name}, {moment(each.times[index])}")
     axes[0].set_ylabel(density_label(model, each.variable))
 

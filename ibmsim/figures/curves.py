@@ -29,6 +29,7 @@ def drawn_rows(count: int) -> slice:
 
 
 def middle_90(samples: Floats) -> tuple[Floats, Floats]:
+    """The 5% and 95% quantiles over replicates."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # times at which no replicate has a value
         low, high = (np.nanquantile if np.isnan(samples).any() else np.quantile)(
@@ -38,6 +39,7 @@ def middle_90(samples: Floats) -> tuple[Floats, Floats]:
 
 
 def time_axis(axes: Axes, times: Floats) -> None:
+    """Label the horizontal axis as time, and fit it to `times`."""
     axes.set_xlabel("time")
     if len(times) > 1:
         axes.set_xlim(times[0], times[-1])
@@ -72,6 +74,7 @@ def sizes(result: Result) -> Figure:
 
 
 def observables(result: Result) -> Figure | None:
+    """A panel for each observable; None if there are none."""
     model = result.model
     if isinstance(model, PopulationModel):
         columns = [
@@ -91,6 +94,7 @@ def observables(result: Result) -> Figure | None:
 
 
 def _curve(axes: Axes, result: Result, column: str, index: int, label: str) -> None:
+    """A column's mean over time, with a band for the replicates or for the predicted spread."""
     rows = drawn_rows(len(result.times))
     times, samples, colour = result.times[rows], np.atleast_2d(result[column])[:, rows], style.colour(index)
     mean = average(samples)
@@ -109,6 +113,8 @@ def _curve(axes: Axes, result: Result, column: str, index: int, label: str) -> N
 
 
 def _keys(result: Result) -> list[Line2D | Patch]:
+    """The legend's entries for the bands and thin lines of `_curve`."""
+
     def band(label: str) -> Patch:
         return Patch(color=style.GREY, alpha=0.3, linewidth=0, label=label)
 

@@ -12,6 +12,7 @@ _MOST = 16  # equilibria side by side
 
 
 def figures(found: Equilibria, name: str) -> dict[str, Figure]:
+    """By the stem of the file name."""
     species = [rules.species.name for rules in found.community.rules]
     figure, (axes,) = style.panels(size=(5.6, 4.6 if len(species) == 2 else 3.8), title=f"{name}: equilibria")
     with np.errstate(all="ignore"):
@@ -21,12 +22,14 @@ def figures(found: Equilibria, name: str) -> dict[str, Figure]:
 
 
 def _reach(found: Equilibria) -> list[float]:
+    """The largest density to show, for each species."""
     points = [np.array(list(point.density.values())) for point in found.equilibria]
     largest = np.max([found.initial, *points], axis=0)
     return [1.4 * (density or 1) for density in largest]
 
 
 def _growth_curve(axes: Axes, found: Equilibria, species: list[str]) -> None:
+    """For one species: its rate of change against its density."""
     density = np.linspace(0, _reach(found)[0], 400)
     axes.axhline(0, color=style.GREY, linewidth=0.7)
     axes.plot(density, found.community.change(density[:, None])[:, 0], color=style.colour(0))
@@ -36,6 +39,7 @@ def _growth_curve(axes: Axes, found: Equilibria, species: list[str]) -> None:
 
 
 def _phase_plane(axes: Axes, found: Equilibria, species: list[str]) -> None:
+    """For two species: the flow and the nullclines."""
     reach = _reach(found)
     x, y = (np.linspace(1e-6 * end, end, 201) for end in reach)
     change = np.ma.masked_invalid(found.community.change(np.stack(np.meshgrid(x, y), axis=-1)))
@@ -53,6 +57,7 @@ def _phase_plane(axes: Axes, found: Equilibria, species: list[str]) -> None:
 
 
 def _side_by_side(axes: Axes, found: Equilibria, species: list[str]) -> None:
+    """For more species: a stacked bar for each equilibrium."""
     points = sorted(found.equilibria, key=lambda point: point.stable is False)[:_MOST]
     left = np.zeros(len(points))
     for index, name in enumerate(species):
@@ -67,6 +72,7 @@ def _side_by_side(axes: Axes, found: Equilibria, species: list[str]) -> None:
 
 
 def _mark(axes: Axes, x: float, y: float, point: Equilibrium) -> None:
+    """Mark an equilibrium, filled if it is stable."""
     label, fill = _LOOKS[point.stable]
     axes.plot(x, y, "o", color="white", clip_on=False, zorder=4)
     axes.plot(x, y, "o", color=style.INK, fillstyle=fill, label=label, clip_on=False, zorder=5)

@@ -24,6 +24,7 @@ _MARKS = {
 
 
 def figures(invasion: Invasion, name: str) -> dict[str, Figure]:
+    """One for each trait, by the stem of the file name."""
     many = len(invasion.sections) > 1
     return {
         f"invasion-{number}" if many else "invasion": _figure(section, invasion, name)
@@ -32,6 +33,7 @@ def figures(invasion: Invasion, name: str) -> dict[str, Figure]:
 
 
 def _figure(section: Section, invasion: Invasion, name: str) -> Figure:
+    """Four panels for one trait, with the singular strategies marked in each."""
     held = ", ".join(f"{trait} = {value:.4g}" for trait, value in section.held.items())
     title = f"{name}: invasion along {section.trait}" + (f", at {held}" if held else "")
     figure, (plane, density, gradient, landscape) = style.panels(4, columns=2, size=(4.2, 3.7), title=title)
@@ -61,6 +63,7 @@ def _figure(section: Section, invasion: Invasion, name: str) -> Figure:
 
 
 def _invasibility(axes: Axes, section: Section) -> list[Patch | Line2D]:
+    """Draw the pairwise invasibility plot, and return its entries for the legend."""
     values, fitness = section.values, section.fitness
     # Dividing out the diagonal, where fitness is always zero, leaves a smooth function to contour.
     apart = np.subtract.outer(values, values)
@@ -102,6 +105,7 @@ def _refined(table: Floats, positions: Floats) -> Floats:
 
 
 def _landscape(axes: Axes, section: Section, start: float) -> None:
+    """Invasion fitness against the mutant's trait, for a few residents."""
     for index, (resident, fitness) in enumerate(section.landscapes.items()):
         label = f"{'initial ' if resident == start else ''}resident {resident:.4g}"
         axes.plot(section.values, fitness, color=style.colour(index), label=label)
@@ -119,6 +123,7 @@ def _landscape(axes: Axes, section: Section, start: float) -> None:
 
 
 def _mark(axes: Axes, x: float, y: float, strategy: Strategy) -> Line2D:
+    """Mark a singular strategy by its kind."""
     marker, filled = _MARKS[strategy.kind]
     face = style.INK if filled else "white"
     return axes.plot(

@@ -20,6 +20,7 @@ _MOST_TRIED = 100  # replicates, for one with survivors
 
 
 def figures(result: Result) -> dict[str, Figure]:
+    """The figure for the first replicate with survivors, if the run kept a genealogy."""
     model = result.model
     if not (isinstance(model, PopulationModel) and model.genealogy):
         return {}
@@ -35,6 +36,7 @@ def figures(result: Result) -> dict[str, Figure]:
 
 
 def draw(model: PopulationModel, genealogy: Genealogy, title: str) -> Figure:
+    """A panel of ancestral lines for each inherited variable, and one that counts the ancestors."""
     born = genealogy.parent >= 0
     # A variable that is the same at every birth, such as age, says nothing of descent.
     shown = [name for name, x in genealogy.state.items() if len(np.unique(x[born & ~np.isnan(x)])) > 1]
@@ -93,6 +95,7 @@ def _lines(
 
 
 def _ancestors(axes: Axes, genealogy: Genealogy, living: np.ndarray) -> None:
+    """The number of individuals, over time, that have descendants at the end."""
     weight, until = _descent(genealogy, living)
     times = np.linspace(0, genealogy.end, 1001)
     begun = np.searchsorted(np.sort(genealogy.birth[weight > 0]), times, side="right")

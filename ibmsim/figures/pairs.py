@@ -15,7 +15,7 @@ from ibmsim.results import Result
 
 
 def predicted_pairs(result: Result) -> Figure | None:
-    """Those of the moment equations, at a few times."""
+    """The pair correlations of the moment equations, at a few times."""
     last = result.snapshot(-1)
     names = [name for name in species_names(result.model) if f"{name}.pair.correlation" in last]
     if not names:
@@ -34,6 +34,7 @@ def predicted_pairs(result: Result) -> Figure | None:
 
 
 def compared_pairs(comparison: Comparison) -> Figure:
+    """The simulated pair correlation against the limit's, a panel for each species."""
     figure, axes = style.panels(len(comparison.pairs), title=versus(comparison))
     method = comparison.limit.method
     for panel, each in zip(axes, comparison.pairs, strict=True):
@@ -53,6 +54,7 @@ def compared_pairs(comparison: Comparison) -> Figure:
 
 
 def _frame(axes: Axes, heading: str) -> None:
+    """Label the axes, and mark 1, the value for a Poisson pattern."""
     axes.axhline(1, color=style.GREY, linewidth=0.6, zorder=0)
     axes.set(xlabel="distance", ylabel="pair correlation")
     axes.set_xlim(left=0)

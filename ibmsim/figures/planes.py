@@ -16,13 +16,13 @@ from matplotlib.lines import Line2D
 from ibmsim.analysis.statistics.distributions import grid_of, marginal, masses_of
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption, moment, shown_replicate
-from ibmsim.figures.profiles import ceiling, extent
+from ibmsim.figures.profiles import extent, scale_top
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
 from ibmsim.process import Arrays
 from ibmsim.results import Result
 
-CROWD = 40_000  # individuals above which dots hide each other, and their density is drawn
+MOST_DOTS = 40_000  # individuals above which dots hide each other, and their density is drawn
 _MARKERS = "os^Dv<>P"
 
 
@@ -38,8 +38,8 @@ class Plane:
         self.snapshot = partial(result.snapshot, replicate=shown_replicate(result))
         self.is_map = all(variable in self.model.space for variable in pair)
         traits = species[0].variables[len(self.model.space) :]
-        self.tint = traits[0] if self.is_map and len(species) == 1 and traits else None
-        shown = [*pair, self.tint] if self.tint else pair
+        self.coloured_by = traits[0] if self.is_map and len(species) == 1 and traits else None
+        shown = [*pair, self.coloured_by] if self.coloured_by else pair
         found: list[list] = [[] for _ in shown]
         self.most, gridded = 0, False
         for index in indices:
@@ -50,15 +50,15 @@ class Plane:
                 if variable not in self.model.space:
                     marginals += [marginal(snapshot, s, variable.name, 1).thinned(4000) for s in species]
         self.spans = [extent(variable, marginals) for variable, marginals in zip(shown, found, strict=True)]
-        self.as_density = gridded or self.most > CROWD
+        self.as_density = gridded or self.most > MOST_DOTS
         self.key: tuple[ScalarMappable, str] | None = None
         if self.as_density:
-            top = ceiling(self._density(self.snapshot(index))[1] for index in indices)
+            top = scale_top(self._density(self.snapshot(index))[1] for index in indices)
             label = " per unit of ".join(["density", *(v.name for v in pair if v not in self.model.space)])
             norm = Normalize(0, top) if self.is_map else PowerNorm(0.6, 0, top)
             self.key = ScalarMappable(norm, style.AMOUNT), label
-        elif self.tint:
-            self.key = ScalarMappable(Normalize(*self.spans[2]), style.ORDERED), self.tint.name
+        elif self.coloured_by:
+            self.key = ScalarMappable(Normalize(*self.spans[2]), style.ORDERED), self.coloured_by.name
 
     @property
     def shape(self) -> float:
@@ -72,6 +72,7 @@ class Plane:
         return width + 0.2, max((width - 0.5) * self.shape, 0.4) + 0.8
 
     def draw(self, axes: Axes, index: int) -> None:
+        """Draw one snapshot: a dot for each individual, or their density."""
         snapshot = self.snapshot(index)
         if self.as_density and self.key:
             edges, density = self._density(snapshot)
@@ -83,6 +84,7 @@ class Plane:
         self.frame(axes, index, occupied)
 
     def frame(self, axes: Axes, index: int, occupied: bool) -> None:
+        """Give a panel its limits, labels and time."""
         if not occupied:
             style.remark(axes, "nobody")
         style.heading(axes, moment(self.result.snapshot_times[index]))
@@ -92,31 +94,38 @@ class Plane:
         if self.is_map:
             axes.set_aspect("equal")
 
-    def explain(self, figure: Figure, axes: Sequence[Axes]) -> None:
+    def add_key(self, figure: Figure, axes: Sequence[Axes]) -> None:
+        """Add the colour bar, or a legend of the species."""
         if self.key:
             style.colour_bar(figure, self.key[0], axes, self.key[1])
         elif len(self.species) > 1:
-            style.legend(figure, [Line2D([], [], ls="", label=s.name, **self.look(s)) for s in self.species])
+            style.legend(
+                figure, [Line2D([], [], ls="", label=s.name, **self.marker_style(s)) for s in self.species]
+            )
 
     def title(self) -> str:
+        """The caption, with the species if no legend names them."""
         names = " + ".join(each.name for each in self.species)
         named = len(self.model.species) > 1 and (len(self.species) == 1 or self.as_density)
         return caption(self.result, single=True) + (f"; {names}" if named else "")
 
-    def look(self, species: Species) -> dict:
+    def marker_style(self, species: Species) -> dict:
+        """The colour and the marker of a species."""
         index = self.model.species.index(species)
         return {"color": style.colour(index), "marker": _MARKERS[index % len(_MARKERS)]}
 
     def _dots(self, axes: Axes, snapshot: Arrays, species: Species) -> int:
+        """Draw the individuals of a species, and return their number."""
         x, y = (snapshot.get(f"{species.name}.{variable.name}", np.empty(0)) for variable in self.pair)
-        look = self.look(species)
-        if self.tint and self.key and len(x):
-            look["color"] = self.key[0].to_rgba(snapshot[f"{species.name}.{self.tint.name}"])
+        look = self.marker_style(species)
+        if self.coloured_by and self.key and len(x):
+            look["color"] = self.key[0].to_rgba(snapshot[f"{species.name}.{self.coloured_by.name}"])
         area = float(np.clip(4000 / max(self.most, 1), 0.35, 14))
         axes.scatter(x, y, s=area, linewidths=0, rasterized=self.most > 3000, **look)
         return len(x)
 
     def _density(self, snapshot: Arrays) -> tuple[list[Floats], Floats]:
+        """The edges of cells in the plane and the density in each, from a grid or from individuals."""
         names = [variable.name for variable in self.pair]
         if grid := grid_of(snapshot, self.species[0], names):
             edges, masses = grid
@@ -146,7 +155,7 @@ def snapshots(plane: Plane) -> Figure:
         if place + columns < count:
             panel.set_xlabel("")
             panel.tick_params(labelbottom=False)
-    plane.explain(figure, axes)
+    plane.add_key(figure, axes)
     return figure
 
 
@@ -161,5 +170,5 @@ def projections(planes: Sequence[Plane]) -> Figure:
     figure, axes = style.panels(3 * len(indices), 3, (3.0, 0.8 + 2.1 * tallest), planes[0].title())
     for place, panel in enumerate(axes):
         planes[place % 3].draw(panel, indices[place // 3])
-    planes[0].explain(figure, axes)
+    planes[0].add_key(figure, axes)
     return figure

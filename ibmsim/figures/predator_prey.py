@@ -41,6 +41,7 @@ def figures(run: Result | None, limit: Result | None) -> dict[str, Figure]:
 
 
 def responses(analysis: ResponseAnalysis) -> Figure:
+    """The functional and numerical responses, and the phase plane with its equilibria."""
     figure, axes = style.panels(3, 3, (3.6, 3.3), f"{short_name(analysis.model)}: responses and equilibria")
     table = analysis.table
     for panel, column, heading, label in (
@@ -80,6 +81,7 @@ def responses(analysis: ResponseAnalysis) -> Figure:
 
 
 def _phase(model: PredatorPreyModel, run: Result | None, limit: Result | None, title: str) -> Figure:
+    """Predators against prey, for a few replicates and the limit."""
     figure, (axes,) = style.panels(1, size=(5.6, 4.4), title=title)
     if run:
         step = -(-len(run.times) // _MOST_POINTS)
@@ -108,6 +110,7 @@ def _phase(model: PredatorPreyModel, run: Result | None, limit: Result | None, t
 
 
 def _ages(responses: Responses, run: Result | None, limit: Result | None, title: str) -> Figure | None:
+    """The distribution of ages in each status, at a few times; None without a snapshot after the start."""
     result = run or limit
     assert result
     # At time 0 the ages have had no time to settle.
@@ -136,6 +139,7 @@ def _ages(responses: Responses, run: Result | None, limit: Result | None, title:
 
 
 def _pooled(run: Result, time: float) -> list[Arrays]:
+    """The snapshots at this time, from as many replicates as a histogram needs."""
     index, snapshots, ages = int(np.searchsorted(run.snapshot_times, time)), [], 0
     for replicate in range(min(run.replicates, _MOST_POOLED)):
         try:

@@ -59,12 +59,12 @@ def bins(
 
 
 def _draws(individuals: Marginal) -> float:
-    """How many independent draws they are worth. Clones are one, however many they are."""
+    """The effective sample size, (Σ m)² / Σ m² over distinct values. Clones count as one draw."""
     starts = np.flatnonzero(np.diff(individuals.points, prepend=-np.inf))
     return individuals.total**2 / float(np.sum(np.add.reduceat(individuals.masses, starts) ** 2))
 
 
-def ceiling(profiles: Iterable[Floats]) -> float:
+def scale_top(profiles: Iterable[Floats]) -> float:
     """A top for the scale that a point mass, such as a monomorphic start, does not set alone."""
     smooth, spikes = [0.0], [0.0]
     for profile in profiles:
@@ -80,6 +80,7 @@ def cross_section(model: PopulationModel, variable: Variable) -> float:
 
 
 def density_label(model: PopulationModel, variable: Variable) -> str:
+    """The label of the vertical axis of a profile."""
     return "density" if variable in model.space else f"density per unit of {variable.name}"
 
 
@@ -96,6 +97,7 @@ def distributions(result: Result, variables: Sequence[tuple[Species, Variable]])
 
 
 def _history(figure: Figure, axes: Axes, result: Result, species: Species, variable: Variable) -> None:
+    """A variable over time in one replicate: a heat map, or its mean and standard deviation."""
     model = result.model
     assert isinstance(model, PopulationModel)
     several = result.stochastic and result.replicates > 1
@@ -140,11 +142,13 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
 
 
 def _usual_peak(image: Floats) -> float:
+    """A top for the colour scale that a few sharp snapshots do not set alone."""
     peaks = image.max(axis=1)
-    return min(ceiling(image), 2 * float(np.median(peaks[peaks > 0]))) if peaks.any() else 1.0
+    return min(scale_top(image), 2 * float(np.median(peaks[peaks > 0]))) if peaks.any() else 1.0
 
 
 def _profiles(axes: Axes, result: Result, species: Species, variable: Variable) -> None:
+    """A variable's distribution at a few times, averaged over replicates."""
     model = result.model
     assert isinstance(model, PopulationModel)
     indices = spread_over(len(result.snapshot_times), 6)
@@ -163,7 +167,7 @@ def _profiles(axes: Axes, result: Result, species: Species, variable: Variable) 
         style.remark(axes, "nobody in any snapshot")
     style.heading(axes, f"mean of {len(replicates)} replicates" if len(replicates) > 1 else "")
     axes.set(xlabel=variable.name, ylabel=density_label(model, variable))
-    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.08 * ceiling(profiles)))
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.08 * scale_top(profiles)))
 
 
 def outline(edges: Floats, profile: Floats) -> tuple[Floats, Floats]:

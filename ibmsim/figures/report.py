@@ -70,6 +70,7 @@ def write_comparison(outcome: Comparison | Convergence, folder: Path, formats: S
 
 
 def _page(outcome: Comparison | Convergence, images: Mapping[str, bytes]) -> bytes:
+    """The HTML file, with the images inside it."""
     sides = {name: png for name, png in images.items() if name.startswith(("run-", "limit-"))}
     comparison = outcome.comparisons[-1] if isinstance(outcome, Convergence) else outcome
     model, method = comparison.run.model, comparison.limit.method or ""
@@ -112,6 +113,7 @@ def _page(outcome: Comparison | Convergence, images: Mapping[str, bytes]) -> byt
 
 
 def _provenance(comparison: Comparison) -> list[tuple[str, str]]:
+    """The facts needed to repeat the comparison, as names and values."""
     run, limit = comparison.run.manifest, comparison.limit.manifest
     facts = {
         "Seed": run.get("seed"),
@@ -142,11 +144,13 @@ def _limit_errors(manifest: Mapping[str, Any]) -> str | None:
 
 
 def _tag(name: str, text: str, kind: str = "") -> str:
+    """An element that holds escaped text. `kind` is its CSS class."""
     attribute = f' class="{kind}"' if kind else ""
     return f"<{name}{attribute}>{escape(text)}</{name}>"
 
 
 def _list(items: Iterable[str]) -> str:
+    """A bulleted list without repeats, or nothing if it is empty."""
     # A flag and its value are there to be copied.
     inside = "".join(
         re.sub(r"--[A-Za-z]+(?: (?=\S)[^\s<]*[^\s<.,])?", r"<code>\g<0></code>", _tag("li", item))
@@ -156,6 +160,7 @@ def _list(items: Iterable[str]) -> str:
 
 
 def _table(headers: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "") -> str:
+    """A table, with verdicts in their colours."""
     lines = ["".join(_tag("th", header) for header in headers)] if headers else []
     for row in rows:
         lines.append("".join(_tag("td", cell, cell if cell in ("agrees", "differs") else "") for cell in row))
@@ -163,6 +168,7 @@ def _table(headers: Sequence[str], rows: Iterable[Sequence[str]], kind: str = ""
 
 
 def _figure(name: str, png: bytes) -> str:
+    """An embedded image with its caption."""
     caption = _CAPTIONS.get(name, "")
     width = int.from_bytes(png[16:20], "big") * 3 // 4  # of the image, from its header
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"

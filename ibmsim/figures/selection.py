@@ -24,7 +24,7 @@ _MOST_VIEWS = 8
 
 
 def figures(result: Result) -> Named:
-    """One at a time, so that only one is in memory."""
+    """The figures of a run or a limit, made one at a time so that only one is in memory."""
     if not len(result.times):
         return
     yield "size", curves.sizes(result)
@@ -90,6 +90,7 @@ def states(result: Result) -> Named:
 
 
 def has_stand(result: Result) -> bool:
+    """Whether the individuals can be drawn as discs, like the crowns of a stand of trees."""
     return result.command == "run" and isinstance(result.model, PopulationModel) and bool(radii(result.model))
 
 
@@ -125,12 +126,13 @@ def views(result: Result) -> list[View]:
             others += [("space-trait", (species,), (axis, trait)) for axis in axes[:1] for trait in traits]
         others += [("trait-trait", (species,), (traits[0], trait)) for trait in traits[1:]]
     # Individuals of several species share a map, unless they are too many to tell apart.
-    if maps and result.command == "run" and _most_individuals(result) <= planes.CROWD:
+    if maps and result.command == "run" and _most_individuals(result) <= planes.MOST_DOTS:
         maps = [("map", model.species, maps[0][2])]
     return [*maps, *others][:_MOST_VIEWS]
 
 
 def _most_individuals(result: Result) -> float:
+    """A bound on the number of individuals at any time, in the replicate that is drawn."""
     shown = shown_replicate(result)
     return sum(np.nanmax(result[f"{name}.count"][shown]) for name in species_names(result.model))
 

@@ -55,7 +55,7 @@ class Stand(Plane):
         assert isinstance(result.model, PopulationModel)
         super().__init__(result, result.model.species, result.model.space, indices)
         self.radii = radii(self.model)
-        self.key, self.tint, self.as_density = None, None, False
+        self.key, self.coloured_by, self.as_density = None, None, False
         self.share = min(1.0, math.sqrt(_MOST_DISCS / max(self.most, 1)))
         margin = (1 - self.share) / 2
         self.spans = [
@@ -66,6 +66,7 @@ class Stand(Plane):
         return super().title() + ("; the middle of the stand" if self.share < 1 else "")
 
     def radius(self, snapshot: Arrays, species: Species) -> Floats:
+        """The radius of each individual of a species."""
         state = {name: snapshot[f"{species.name}.{name}"] for name in species.variable_names}
         values = evaluate(self.radii[species.name], {**self.model.parameters, **state})
         return np.broadcast_to(
@@ -73,6 +74,7 @@ class Stand(Plane):
         )
 
     def draw(self, axes: Axes, index: int) -> None:
+        """Draw one snapshot as discs."""
         snapshot, count, width = self.snapshot(index), 0, self.share * self.pair[0].length
         for species in self.species:
             if species.name not in self.radii:
@@ -84,7 +86,7 @@ class Stand(Plane):
             # Where many discs cover each point, each is fainter.
             opacity = 1 / np.clip(np.pi * np.sum(radius**2) / self.model.volume / 1.5, 1, 40)
             centres, radius = self._visible(centres, radius)
-            colour = self.look(species)["color"]
+            colour = self.marker_style(species)["color"]
             discs = EllipseCollection(
                 2 * radius,
                 2 * radius,
@@ -130,9 +132,9 @@ def stand_and_sizes(stand: Stand) -> Figure:
         stand.draw(axes[place], index)
         below = axes[count + place]
         for species, radius in zip(with_radius, sizes[place], strict=True):
-            colour = stand.look(species)["color"]
+            colour = stand.marker_style(species)["color"]
             tally = np.histogram(radius, edges)[0]
             below.stairs(tally, edges, fill=True, facecolor=to_rgba(colour, 0.35), edgecolor=colour, lw=0.8)
         below.set(xlabel="radius", ylabel="individuals", xlim=(0, edges[-1]))
-    stand.explain(figure, axes)
+    stand.add_key(figure, axes)
     return figure

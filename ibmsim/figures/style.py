@@ -50,6 +50,7 @@ _METADATA: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"Creation
 
 
 def colour(index: int) -> str:
+    """The colour of the species, or the curve, with this index."""
     return PALETTE[index % len(PALETTE)]
 
 
@@ -74,13 +75,13 @@ def panels(
     for index in range(count):
         first = axes[0] if share and axes else None
         axes.append(figure.add_subplot(grid[divmod(index, columns)], sharex=first, sharey=first))
-        dress(axes[-1])
+        apply_style(axes[-1])
     if title:
         figure.suptitle(textwrap.fill(title, int(12 * width * columns)), fontsize=11, color=INK)
     return figure, axes
 
 
-def dress(axes: Axes) -> None:
+def apply_style(axes: Axes) -> None:
     """Give the shared look to axes that `panels` did not make."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color(GREY)
@@ -91,6 +92,7 @@ def dress(axes: Axes) -> None:
 
 
 def heading(axes: Axes, text: str) -> None:
+    """Put a title over one panel."""
     axes.set_title(text, fontsize=9.5, color=INK, loc="left")
 
 
@@ -114,6 +116,7 @@ def legend(figure: Figure, handles: Sequence[Artist] | None = None, columns: int
 
 
 def colour_bar(figure: Figure, mappable: ScalarMappable, axes: Sequence[Axes], label: str) -> None:
+    """Add a colour bar beside these panels."""
     bar = figure.colorbar(mappable, ax=list(axes), shrink=0.85, aspect=25, pad=0.02)
     bar.set_label(label, fontsize=9.5, color=INK)
     bar.ax.tick_params(color=GREY, labelcolor=INK, labelsize=8.5)
@@ -136,6 +139,7 @@ def check_formats(formats: Sequence[str]) -> tuple[str, ...]:
 
 
 def render(figure: Figure, format: str = "png", dpi: float = DPI) -> bytes:
+    """The figure as the bytes of a file."""
     buffer = io.BytesIO()
     with _plain_text(figure), rc_context(_SAVING):
         figure.savefig(buffer, format=format, dpi=dpi, metadata=_METADATA.get(format))
@@ -171,6 +175,7 @@ def _plain_text(figure: Figure) -> Iterator[None]:
 
 
 def _power(value: float, _position: int | None = None) -> str:
+    """The label of a tick on a logarithmic axis, with a Unicode exponent."""
     if value <= 0 or 1e-3 <= value <= 1e4:
         return f"{value:g}"
     mantissa, exponent = f"{value:.2e}".split("e")
@@ -179,4 +184,5 @@ def _power(value: float, _position: int | None = None) -> str:
 
 
 def _between(value: float, _position: int | None = None) -> str:
+    """The label of a minor tick on a logarithmic axis: only 2 and 5 get one."""
     return _power(value) if f"{value:.0e}"[0] in "25" else ""

@@ -26,6 +26,7 @@ _MOST_TICKS = 7
 
 
 def draw(folder: str | Path, formats: Sequence[str] = ("png",), into: Path | None = None) -> list[Path]:
+    """Write the figure of the sweep in `folder`, there or `into` another, and return the paths."""
     stored = manifest.read(Path(folder))
     if stored is None or stored["command"] != "sweep":
         raise InputError("this is not the folder of a sweep", place=str(folder))
@@ -34,7 +35,7 @@ def draw(folder: str | Path, formats: Sequence[str] = ("png",), into: Path | Non
 
 
 def figure(sweep: Sweep) -> Figure | None:
-    """None if no point has a value."""
+    """A panel for each quantity; None if no point has a value."""
     points = sweep.points()
     vary = {path: values for path, values in sweep.vary.items() if len(values) > 1} or sweep.vary
     shape = [len(values) for values in vary.values()]
@@ -78,6 +79,7 @@ def figure(sweep: Sweep) -> Figure | None:
 
 
 def _labels(sweep: Sweep, points: list[dict[str, Any]]) -> dict[str, str]:
+    """The quantities to draw, each with the label of its axis."""
     known = dict.fromkeys(key for point in points for key, value in point.items() if value is not None)
     if sweep.command == "compare":
         return {key: label for key, label in _COMPARED.items() if key in known}
@@ -115,6 +117,7 @@ def _lines(axes: Axes, vary: dict[str, list[str]], values: Floats) -> None:
 def _heat_map(
     made: Figure, axes: Axes, vary: dict[str, list[str]], values: Floats, failed: Any, label: str
 ) -> None:
+    """A quantity over two varied paths, with a cross where a point failed."""
     orders = []
     for axis, (path, ticks) in zip((axes.xaxis, axes.yaxis), vary.items(), strict=True):
         numbers = _numbers(ticks)
@@ -132,11 +135,13 @@ def _heat_map(
 
 
 def _name_ticks(axis: Any, names: list[str]) -> None:
+    """Label a few of the positions 0, 1, 2, ... with their names."""
     places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     axis.set_ticks(places, [names[i] if len(names[i]) <= 16 else names[i][:15] + "…" for i in places])
 
 
 def _numbers(values: list[str]) -> Floats | None:
+    """The varied values as numbers; None if any is not one."""
     try:
         numbers = np.array([float(value) for value in values])
     except ValueError:

@@ -31,6 +31,8 @@ _FIXED = (_VERSION, 0x800, 0, 0, 33)  # UTF-8 names, not compressed, at midnight
 
 
 class Member(NamedTuple):
+    """Where one array lies in the file."""
+
     name: bytes
     offset: int  # of the header
     start: int  # of the NPY file within
@@ -39,6 +41,7 @@ class Member(NamedTuple):
 
     @property
     def key(self) -> str:
+        """The name under which `numpy.load` gives the array."""
         return self.name.decode().removesuffix(".npy")
 
 
@@ -56,6 +59,7 @@ def encode(key: str, array: NDArray[Any]) -> tuple[bytes, memoryview]:
 
 @lru_cache(maxsize=1024)
 def _describe(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bytes:
+    """The NPY header of an array."""
     header = io.BytesIO()
     fields = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(header, fields)
@@ -81,7 +85,7 @@ def members(file: BinaryIO, offset: int = 0) -> Iterator[Member]:
 
 
 def load(file: BinaryIO, member: Member) -> NDArray[Any]:
-    """Raises ValueError if the member is damaged."""
+    """Read one array. Raises ValueError if it is damaged."""
     file.seek(member.start)
     array = np.lib.format.read_array(file, allow_pickle=False)
     header, _ = encode(member.key, array)
@@ -107,6 +111,7 @@ def seal(path: Path) -> None:
 
 
 def _entry(member: Member) -> bytes:
+    """A member's record in the zip directory."""
     size, offset, extra = member.size, member.offset, b""
     if max(size, offset) >= _FULL:
         extra = struct.pack("<2H3Q", 1, 24, size, size, offset)
@@ -116,6 +121,7 @@ def _entry(member: Member) -> bytes:
 
 
 def is_intact(path: Path) -> bool:
+    """Whether the file has its directory, and every checksum is right."""
     try:
         with zipfile.ZipFile(path) as file:
             return file.testzip() is None

@@ -56,6 +56,7 @@ class Folder:
 
     @property
     def replaces_results(self) -> bool:
+        """Whether `begin` will remove earlier results, as --force asks."""
         return self._old is not None and not self.resumed
 
     def __enter__(self) -> Self:
@@ -85,6 +86,7 @@ class Folder:
             self._release()
 
     def close(self, error: BaseException | None) -> None:
+        """Record the status after `error`, or after success. A failure of the disk becomes a RunError."""
         if error is None:
             if self.begun and self.manifest["status"] == "running":
                 self.update(status="complete")
@@ -103,7 +105,7 @@ class Folder:
             raise reported from None
 
     def begin(self) -> None:
-        """Make way, and write the manifest and the scenario."""
+        """Remove the results that are being replaced, and write the manifest and the scenario."""
         if self.begun:
             return
         kept = {name for name in self._inputs if self._holds(name)}
@@ -135,10 +137,12 @@ class Folder:
         self.manifest["files"] = sorted({*self.manifest["files"], *names})
 
     def is_free(self, name: str) -> bool:
+        """Whether writing this name would overwrite nothing of the user's."""
         listed = self.manifest if self.begun else self._old or {}
         return name in listed.get("files", ()) or not os.path.lexists(self.path / name)
 
     def update(self, **entries: Any) -> None:
+        """Write these entries into the manifest."""
         self.begin()
         self.manifest.update(entries)
         manifest.write(self.path, self.manifest)
@@ -158,6 +162,7 @@ class Folder:
         return created
 
     def _latest(self, parent: Path) -> Path:
+        """The newest folder of this command and scenario, for --resume without --out."""
         folders = [path for _, path in reversed(numbered(parent, self.command))]
         for path in folders:
             with contextlib.suppress(InputError):
@@ -168,11 +173,13 @@ class Folder:
         raise InputError(cause, "Name its folder with --out, or leave out --resume.", str(parent))
 
     def _with_seed(self, seed: int | None) -> Model:
+        """The model with this seed, unless it has its own."""
         if seed is None or self.model.run.seed is not None:
             return self.model
         return override(self.model, {"run.seed": seed})
 
     def _inspect(self) -> None:
+        """Check that the folder may be written, choose the seed, and draft the manifest."""
         old = self._old = manifest.read(self.path)
         if old and not (self._force or self._resume):
             remedy = "Add --force to replace them or --resume to go on with them, or choose another --out."
@@ -209,6 +216,7 @@ class Folder:
                     raise InputError(cause, "Choose another --out.", str(self.path / name))
 
     def _refuse_changes(self, old: Manifest) -> None:
+        """Refuse to resume results of another command or scenario, or with fewer replicates."""
         remedy = "Repeat the first command with --resume, or start afresh with --force or another --out."
         if old["command"] != self.command:
             cause = f"this folder holds the results of `{old['command']}`, not of `{self.command}`"
@@ -222,10 +230,12 @@ class Folder:
         raise InputError(cause, remedy, str(self.path))
 
     def _holds(self, name: str) -> bool:
+        """Whether the folder has this input file already, with the same content."""
         path = self.path / name
         return path.is_file() and path.read_bytes() == self._inputs[name]
 
     def _in_the_way(self, name: str) -> InputError:
+        """The error for a file of the user's that a result would overwrite."""
         cause = "the results would overwrite this file, which is yours"
         return InputError(cause, "Choose another --out, or move the file.", str(self.path / name))
 
@@ -234,6 +244,7 @@ class Folder:
         return not any((self.path / name).exists() for name in self.manifest["files"])
 
     def _release(self) -> None:
+        """Unlock the folder, and remove it if it was made for nothing."""
         self._lock.release()
         if not (self.path / manifest.NAME).exists():
             with contextlib.suppress(OSError):
@@ -243,6 +254,7 @@ class Folder:
 
 
 def status_after(error: BaseException) -> str:
+    """The manifest's `status` for work that ended with this error."""
     if isinstance(error, KeyboardInterrupt) or getattr(error, "exit_code", None) == 130:
         return "interrupted"
     return "capped" if isinstance(error, CappedError) else "failed"
@@ -306,6 +318,7 @@ def _clear_within(folder: Path) -> None:
 
 
 def _next_free(parent: Path, command: str) -> Path:
+    """Make the folder `COMMAND-N` with the next number, even if other processes do the same."""
     parent.mkdir(parents=True, exist_ok=True)
     number = max((n for n, _ in numbered(parent, command)), default=0)
     while True:
@@ -316,18 +329,22 @@ def _next_free(parent: Path, command: str) -> Path:
 
 
 def _missing(path: Path) -> list[Path]:
+    """The path and those of its parents that do not exist, innermost first."""
     return [p for p in (path, *path.parents) if not p.exists()]
 
 
 def _relative(folder: Path, files: Iterable[str | Path]) -> set[str]:
-    """Text is a name within the folder; a Path is as it would be opened."""
+    """The names, within the folder, of those files that lie in it. Text is such a name already."""
     root = folder.resolve()
     paths = ((folder / f if isinstance(f, str) else f).resolve() for f in files)
     return {str(PurePosixPath(*p.relative_to(root).parts)) for p in paths if root in p.parents}
 
 
 def _describes(folder: Path, stored: Manifest, model: Model) -> bool:
-    """Another version may take fingerprints differently, so the stored scenario has the last word."""
+    """Whether the folder holds results of this model.
+
+    Another version may take fingerprints differently, so the stored scenario has the last word.
+    """
     if stored.get("fingerprint") == fingerprint(model):
         return True
     with contextlib.suppress(InputError):
@@ -345,6 +362,7 @@ def _sources(model: Model) -> list[Path]:
 
 
 def _stored_scenario(model: Model) -> dict[str, bytes]:
+    """The files that repeat the model, by name: the scenario and its censuses."""
     with tempfile.TemporaryDirectory() as scratch:
         write_scenario(model, Path(scratch))
         files = (path for path in Path(scratch).rglob("*") if path.is_file())
@@ -352,6 +370,7 @@ def _stored_scenario(model: Model) -> dict[str, bytes]:
 
 
 def _unchanged_inputs(folder: Path, stored: Manifest) -> set[str]:
+    """The stored scenario and censuses that the user has not edited since ibmsim wrote them."""
     digests = [*stored.get("inputs", {}).items(), *stored.get("pending", {}).items()]
     return {
         n for n, digest in digests if (folder / n).is_file() and _digest((folder / n).read_bytes()) == digest
@@ -363,5 +382,6 @@ def _digest(content: bytes) -> str:
 
 
 def _disk_error(error: OSError, folder: Path) -> IbmsimError:
+    """The error for results that could not be written."""
     remedy = "Once that is mended, repeat the command with --resume: what was saved is kept."
     return RunError(f"cannot write results: {error.strerror or error}", remedy, str(error.filename or folder))

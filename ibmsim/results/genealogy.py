@@ -34,6 +34,7 @@ class Genealogy:
 
     @classmethod
     def of(cls, model: PopulationModel, records: Arrays) -> Genealogy:
+        """From the arrays that a finished replicate recorded."""
         ids, parent, kind, birth, death, packed = (
             records[f"genealogy.{key}"] for key in ("id", "parent", "species", "birth", "death", "state")
         )
@@ -49,6 +50,7 @@ class Genealogy:
 
     @property
     def alive(self) -> NDArray[np.bool_]:
+        """Which individuals live at the end."""
         return np.isnan(self.death)
 
     @cached_property
@@ -122,6 +124,8 @@ def export(model: PopulationModel, replicates: Iterable[Genealogy], folder: Path
 
 
 def _rows(replicate: int, genealogy: Genealogy) -> Iterator[tuple[Any, ...]]:
+    """The rows of `genealogy.csv` for one replicate."""
+
     def blanked(column: NDArray[Any], missing: NDArray[np.bool_]) -> list[Any]:
         cells = column.astype(object)
         cells[missing] = ""
@@ -139,10 +143,11 @@ def _rows(replicate: int, genealogy: Genealogy) -> Iterator[tuple[Any, ...]]:
 
 
 def _variables(model: PopulationModel) -> list[str]:
+    """The names of all species' variables, each once."""
     return list(dict.fromkeys(name for species in model.species for name in species.variable_names))
 
 
 def _bracketed(nodes: Iterable[int], time: float, suffix: str) -> list[Any]:
-    """In the order of a stack: last to write first."""
+    """The items of `(a,b,...)suffix` for the stack of `newick`, so the last to be written is first."""
     items: list[Any] = [piece for node in nodes for piece in (",", (node, time))]
     return [")" + suffix, *items[:0:-1], "("]

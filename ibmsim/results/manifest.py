@@ -20,7 +20,7 @@ Manifest = dict[str, Any]
 
 
 def read(folder: Path) -> Manifest | None:
-    """None if the folder has no manifest."""
+    """The folder's manifest; None if it has none. A damaged one, or one of a newer format, is refused."""
     path = folder / NAME
     remedy = "Choose another folder."
     try:
@@ -42,6 +42,7 @@ def read(folder: Path) -> Manifest | None:
 
 
 def write(folder: Path, manifest: Manifest) -> None:
+    """Replace the folder's manifest."""
     replace(folder / NAME, (json.dumps(manifest, indent=2) + "\n").encode())
 
 
@@ -64,10 +65,12 @@ def replace(path: Path, content: bytes) -> None:
 
 
 def draft_of(path: Path) -> Path:
+    """The hidden file that `replace` writes first, and then renames."""
     return path.with_name(f".{path.name}.new")
 
 
 @cache
 def versions() -> dict[str, str]:
+    """The versions of ibmsim, Python and the libraries that compute results."""
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba")}
     return {"ibmsim": VERSION, "python": platform.python_version(), **libraries}

@@ -46,6 +46,7 @@ class Result:
 
     @property
     def model(self) -> Model:
+        """The model that gave this result, from the scenario stored with it."""
         if self._model is None:
             self._refuse_if_replaced()
             self._model = load(self._root / SCENARIO, None)
@@ -53,6 +54,7 @@ class Result:
 
     @property
     def times(self) -> Floats:
+        """The recorded times."""
         return self._table[0]
 
     @property
@@ -148,6 +150,7 @@ class Result:
         return times, values, lengths
 
     def _replicate(self, replicate: int) -> int:
+        """The index of a replicate, which may be counted from the end."""
         count = self.manifest["finished"] if self.status == "complete" else self.replicates
         if not -count <= replicate < count:
             raise IndexError(f"there is no replicate {replicate}: this result has {count}")
@@ -161,6 +164,7 @@ class Result:
         return self.manifest.get("snapshots_reached", 0) if replicate == finished else 0
 
     def _arrays(self, replicate: int, prefix: str) -> Arrays:
+        """A replicate's arrays in `snapshots.npz` whose names start with `prefix`, without that prefix."""
         self._refuse_if_replaced()
         found: Arrays = {}
         checkpoint = self.manifest.get("checkpoint")
@@ -190,6 +194,7 @@ class Result:
             raise InputError(cause, "Give each run its own `out`, or call `read` again.", str(self.folder))
 
     def _damaged(self, name: str) -> InputError:
+        """The error for a file that cannot be read as a result."""
         remedy = f"Restore it, or make it again from the {SCENARIO} beside it."
         return InputError(
             "this file is missing, or is not as ibmsim wrote it", remedy, str(self.folder / name)
@@ -217,6 +222,7 @@ def read(folder: str | os.PathLike[str]) -> Result:
 
 
 def optional(package: str) -> Any:
+    """Import a package that ibmsim does not require, or say how to install it."""
     try:
         return import_module(package)
     except ImportError:

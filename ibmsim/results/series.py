@@ -15,12 +15,14 @@ _READ_BYTES = 1 << 20
 
 
 def header(columns: Iterable[str], stochastic: bool) -> bytes:
+    """The first line of the file. Only a random result has the column `replicate`."""
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow([*["replicate"] * stochastic, "time", *columns])
     return line.getvalue().encode()
 
 
 def encode(times: Floats, rows: Floats, replicate: int | None = None) -> bytes:
+    """The lines for these times. `rows` has a column for each recorded quantity."""
     table = np.empty((len(times), 1 + rows.shape[1]))
     table[:, 0], table[:, 1:] = times, rows
     line = ("" if replicate is None else f"{replicate},") + "%r," * rows.shape[1] + "%r\n"
@@ -29,6 +31,7 @@ def encode(times: Floats, rows: Floats, replicate: int | None = None) -> bytes:
 
 
 def names(path: Path) -> list[str]:
+    """The names in the header; none if that line is unfinished."""
     with open(path, "rb") as file:
         line = file.readline()
     return next(csv.reader([line.decode("utf-8-sig")])) if line.endswith(b"\n") else []
@@ -46,5 +49,6 @@ def blocks(path: Path) -> Iterator[Floats]:
 
 
 def read(path: Path) -> tuple[list[str], Floats]:
+    """The names of the columns, and the whole table with NaN for empty cells."""
     found = names(path)
     return found, np.concatenate([np.empty((0, len(found))), *blocks(path)])

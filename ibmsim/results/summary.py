@@ -24,11 +24,12 @@ class Summary:
 
     @property
     def se(self) -> Floats:
+        """The standard error of the mean."""
         return self.sd / np.sqrt(np.maximum(self.count, 1))
 
 
 def summarise(path: Path, times: Floats) -> Summary:
-    """Of the rows of a `series.csv` at these times, which increase."""
+    """Statistics of the rows of a `series.csv` at these times, which increase."""
     names = series.names(path)
     skipped = names.index("time") + 1
     count, mean, squares, zeros = np.zeros((4, len(times), len(names) - skipped))

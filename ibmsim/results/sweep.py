@@ -24,6 +24,7 @@ _FORMULA = re.compile(r"[=+@-]")  # how a spreadsheet knows one
 
 
 def point_folder(folder: Path, point: int, part: str | None = None) -> Path:
+    """The result folder of a point. In a sweep of comparisons, `part` is "run" or "limit"."""
     return folder / POINTS / str(point) / (part or "")
 
 
@@ -50,14 +51,17 @@ class TableWriter:
             self._write({**row, **labels} for part in ([first], rows) for row in part)
 
     def close(self) -> None:
+        """Write the points that were held back, if none ever had rows."""
         if self._header is None:
             self._begin(())
 
     def _begin(self, columns: Iterable[str]) -> None:
+        """Fix the columns, and write the header and the points that waited for it."""
         self._header = [*self._keys, *(c for c in columns if c not in self._keys), "error"]
         self._write([dict(zip(self._header, self._header, strict=True)), *self._held])
 
     def _write(self, rows: Iterable[Row]) -> None:
+        """Append rows to the file."""
         header = self._header or ()
         with open(self._path, "a", encoding="utf-8", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows(
@@ -80,7 +84,7 @@ class Sweep:
         return f"<Sweep of {self.command} {self.manifest['name']!r}, {self.status}, in {self.folder}>"
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """Of `sweep.csv`, with numbers as numbers and None for an empty cell."""
+        """The rows of `sweep.csv`, with numbers as numbers and None for an empty cell."""
         return map(_parsed, self._cells())
 
     def points(self) -> list[dict[str, Any]]:
@@ -104,9 +108,11 @@ class Sweep:
         return read(point_folder(self._root, point, part if self.command == "compare" else None))
 
     def to_pandas(self) -> Any:
+        """A DataFrame with the rows and columns of `sweep.csv`."""
         return optional("pandas").DataFrame(self.rows())
 
     def _cells(self) -> Iterator[dict[str, str]]:
+        """The rows as text, without a last line that its writer did not finish."""
         with open(self._root / TABLE, encoding="utf-8-sig", newline="") as file:
             yield from csv.DictReader(line for line in file if line.endswith("\n"))
 
@@ -117,6 +123,7 @@ def _parsed(row: Mapping[str, str]) -> dict[str, Any]:
 
 @lru_cache(maxsize=256, typed=True)
 def _cell(value: Any) -> str:
+    """A value as a cell. Text that a spreadsheet would run as a formula gets an apostrophe."""
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
     text = "" if value is None else re.sub(r"\.?\s*\n\s*", ". ", str(value))
@@ -125,6 +132,7 @@ def _cell(value: Any) -> str:
 
 @lru_cache(maxsize=256)
 def _value(cell: str | None, column: str) -> Any:
+    """The inverse of `_cell`."""
     if not cell:
         return None
     if column not in ("quantity", "error") and re.fullmatch(r"[-+]?([0-9.]+([eE][-+]?[0-9]+)?|inf)", cell):

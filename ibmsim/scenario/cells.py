@@ -38,10 +38,12 @@ _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:.*)?")
 
 
 def is_missing(cell: Cell) -> bool:
+    """Whether the cell is empty, or holds a usual mark for no value such as NA."""
     return isinstance(cell, str) and cell.strip().casefold() in _MISSING
 
 
 def is_number(cell: Cell) -> bool:
+    """Whether the cell is a number, with either decimal mark."""
     if not isinstance(cell, str):
         return True
     text = _tidy(cell)
@@ -49,6 +51,7 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_ambiguous(cell: Cell) -> bool:
+    """Whether it is like 1,234 or 1.234, which may be a decimal or a number of thousands."""
     return isinstance(cell, str) and _EITHER.fullmatch(_tidy(cell)) is not None
 
 
@@ -119,6 +122,7 @@ def _tidy(text: str) -> str:
 
 
 def _number(cell: Cell, mark: str) -> float:
+    """The cell's value, given the table's decimal mark; NaN if it has none."""
     if not isinstance(cell, str):
         return cell
     text = _tidy(cell)

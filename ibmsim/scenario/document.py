@@ -58,9 +58,11 @@ class _Reader:
         return re.sub(r"(?m)^```\w* *$", "", text.replace("\t", " "))
 
     def next(self) -> yaml.Event:
+        """The parser's next event, or one that was read ahead and put back."""
         return self.returned.pop() if self.returned else next(self.events)
 
     def document(self) -> Tree:
+        """The tree of the file, which must hold one document."""
         tree: Tree = None
         while not isinstance(event := self.next(), yaml.StreamEndEvent):
             if isinstance(event, yaml.NodeEvent):
@@ -71,6 +73,7 @@ class _Reader:
         return tree
 
     def node(self, event: yaml.Event, keys: Keys, flow: bool) -> Tree:
+        """The value that starts with `event`. `flow` says whether it stands within braces or brackets."""
         assert isinstance(event, yaml.NodeEvent)
         self.lines.setdefault(keys, _line(event))
         before = self.values
@@ -101,12 +104,14 @@ class _Reader:
         return tree
 
     def count(self, event: yaml.Event, values: int) -> None:
+        """Add to the number of values, and refuse too many: aliases can multiply a small file."""
         self.values += values
         if self.values > MAX_VALUES:
             cause = f"there are too many values, aliases expanded; the limit is {MAX_VALUES:,}"
             raise self.error(_line(event), cause, "List individuals in a census file instead.")
 
     def refuse_tag(self, event: yaml.ScalarEvent | yaml.CollectionStartEvent) -> None:
+        """A tag such as `!!python/object` means nothing in a scenario."""
         if event.tag is not None:
             cause = (
                 f"YAML tags such as {quote(event.tag.replace('tag:yaml.org,2002:', '!!'))} are not allowed"
@@ -138,10 +143,12 @@ class _Reader:
         return text[1:-1] if re.fullmatch("[“„][^“”]*[”“]|‘[^‘’]*’", text) else text
 
     def decimal_comma(self, event: yaml.Event) -> bool:
+        """Whether this value ends at a comma between two digits, as the 0 of 0,5 does."""
         end = _span(event)[1]
         return re.fullmatch("[0-9],[0-9]", self.text[max(end - 1, 0) : end + 2]) is not None
 
     def sequence(self, keys: Keys, flow: bool) -> Tree:
+        """The items of a list. One that may hold decimal commas is refused."""
         items: list[Tree] = []
         tight, loose = "", False
         while not isinstance(event := self.next(), yaml.SequenceEndEvent):
@@ -156,6 +163,7 @@ class _Reader:
         return items
 
     def mapping(self, keys: Keys, flow: bool) -> Tree:
+        """The entries of a section, with those that `<<` brings in. No key may come twice."""
         entries: dict[str, Tree] = {}
         inherited: dict[str, Tree] = {}
         while not isinstance(event := self.next(), yaml.MappingEndEvent):
@@ -177,6 +185,7 @@ class _Reader:
         return inherited | entries
 
     def syntax_error(self, error: yaml.MarkedYAMLError) -> InputError:
+        """PyYAML's error in plain words, at the line where the fault is likeliest to be."""
         problem, context = error.problem or "", error.context or ""
         # What was left unfinished is found only further down; the fault is where it started.
         unfinished = any(
@@ -210,6 +219,7 @@ class _Reader:
 
 
 def _depth(tree: Tree) -> int:
+    """How many levels of sections and lists the tree has."""
     if not isinstance(tree, dict | list):
         return 0
     return 1 + max(map(_depth, tree.values() if isinstance(tree, dict) else tree), default=0)
@@ -220,5 +230,6 @@ def _line(event: yaml.Event) -> int:
 
 
 def _span(event: yaml.Event) -> tuple[int, int]:
+    """Where the event starts and ends in the text."""
     assert event.start_mark and event.end_mark
     return event.start_mark.index, event.end_mark.index

@@ -64,6 +64,7 @@ def similar_file(path: Path, pattern: str = "*") -> str | None:
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
+    """The content of a file, unless it is unreadable or larger than `megabytes`."""
     try:
         with path.open("rb") as file:
             content = file.read(megabytes * 10**6 + 1)
@@ -97,6 +98,7 @@ def is_legacy(content: bytes) -> bool:
 
 
 def _encoding(content: bytes) -> str:
+    """By the byte-order mark, by the zero bytes of UTF-16, or else the first that can decode it."""
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name

@@ -40,6 +40,7 @@ def json_schema() -> str:
 
 
 def _section(name: str, generated: dict[str, Any]) -> dict[str, Any]:
+    """The schema of one section, from the one that Pydantic generates."""
     section = {key: value for key, value in generated.items() if key != "title"}
     section["properties"] = {key: _key(key, value) for key, value in generated["properties"].items()}
     if name in [blank.__name__ for blank in schema.BLANK_SECTIONS]:

@@ -35,6 +35,7 @@ def apply_overrides(scenario: Scenario, overrides: Mapping[str, Any]) -> Scenari
 
 
 def _as_tree(value: Any, place: str, depth: int) -> Tree:
+    """A Python value in the form that the YAML reader gives: text, lists and dicts."""
     if depth > MAX_NESTING:
         raise InputError(f"the value is nested too deep; the limit is {MAX_NESTING}", "Flatten it.", place)
     if hasattr(value, "tolist"):  # NumPy
@@ -91,14 +92,14 @@ def _assign(tree: dict[str, Tree], parts: list[str], value: Tree, place: str) ->
         keys.append(slot)
     if value is not None:
         holder[slot] = value
-        if rival := _rival(parts):
-            holder.pop(rival, None)
+        if alternative := _alternative_key(parts):
+            holder.pop(alternative, None)
     else:
         del holder[slot]
     return tuple(keys)
 
 
-def _rival(parts: list[str]) -> str | None:
+def _alternative_key(parts: list[str]) -> str | None:
     """The key that says the same thing in another way, and so must go."""
     named = [part for part in parts if not part.isdigit()]
     if len(named) == 4 and named[0] == "species" and named[2] == "initial":

@@ -8,6 +8,7 @@ T = TypeVar("T")
 
 
 def _listed(value: Any) -> Any:
+    """One entry may stand for a list of one."""
     return value if isinstance(value, list) else [value]
 
 
@@ -22,6 +23,7 @@ OneOrMore = Annotated[list[T], BeforeValidator(_listed), Field(json_schema_extra
 
 
 def key(description: str, default: Any = None, **options: Any) -> Any:
+    """Declare a key of a section. A default of `...` makes it required."""
     return Field(default, description=description, **options)
 
 

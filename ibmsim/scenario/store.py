@@ -34,6 +34,7 @@ _ORDER = (
 
 
 def read_scenario(source: str | Path) -> Scenario:
+    """Read a file, a bundled scenario or that of a result folder. Its keys are not checked yet."""
     path = find_scenario(source)
     label = path.name if path in bundled().values() else str(path)
     content = read_bytes(path, MAX_MEGABYTES)
@@ -67,6 +68,7 @@ def encoding_notes(scenario: Scenario) -> list[str]:
 
 
 def dump(tree: dict[str, Any]) -> str:
+    """The tree as YAML, with the sections in their usual order."""
     ordered = {key: tree[key] for key in _ORDER if key in tree} | tree
     return yaml.safe_dump(_typed(ordered), sort_keys=False, allow_unicode=True, width=1000)
 

@@ -44,9 +44,11 @@ class Table:
     legacy: bool = False  # whether the file is in a code page, which may have been misread
 
     def place(self, line: int) -> str:
+        """The file and the row, for a message."""
         return f"{self.label}, row {line}"
 
     def cell_place(self, name: str, index: int) -> str:
+        """The file, the row and the column of a cell, for a message."""
         return f"{self.place(self.lines[index])}, column {quote(self.titles[name])}"
 
     def suggest(self, name: str) -> str:
@@ -109,6 +111,7 @@ def _asked(name: str) -> list[str]:
 
 
 def _match(table: Table, name: str) -> int | None:
+    """The position of the column that `name` means, by the surest spelling that fits any."""
     spellings = [_spellings(title) for title in table.header]
     for level, asked in enumerate(_asked(name)):
         matches = [i for i, spelt in enumerate(spellings) if spelt[level] == asked]
@@ -121,12 +124,14 @@ def _match(table: Table, name: str) -> int | None:
 
 
 def _titles(cells: Sequence[Cell]) -> list[str]:
+    """The cells as titles: without quotes, odd spaces or blanks at the end of the row."""
     titles = [" ".join(canonical(str(cell)).split()) for cell in cells]
     titles = [title[1:-1] if re.fullmatch("'.+'|“.+”", title) else title for title in titles]
     return titles[: _width(titles)]
 
 
 def _width(cells: Sequence[Cell]) -> int:
+    """The number of cells up to the last that is not blank."""
     width = len(cells)
     while width and not str(cells[width - 1]).strip():
         width -= 1
@@ -165,6 +170,7 @@ def _find_header(rows: list[Sequence[Cell]], wanted: Collection[str]) -> tuple[t
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    """The cells of one line."""
     if delimiter == " ":
         cells = re.findall(r'"[^"]*"(?!\S)|\S+', line) if '"' in line else line.split()
         return [cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell for cell in cells]
@@ -172,6 +178,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _text_rows(text: str, delimiter: str, start: int, label: str) -> Iterator[Row]:
+    """The numbered rows from the header on, which is at index `start`."""
     lines = islice(io.StringIO(text), start, None)
     first = next(lines, "")
     if delimiter == " ":
@@ -203,7 +210,7 @@ def _check_quotes(cells: list[str], delimiters: int, delimiter: str, place: str)
 
 
 def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: int) -> None:
-    """`spanned` counts the cells of the header, with the blank ones at its end."""
+    """Read the wanted columns into the table. `spanned` counts the header's cells, blank ones included."""
     positions = {name: position for name in wanted if (position := _match(table, name)) is not None}
     table.titles = {name: table.header[position] for name, position in positions.items()}
     table.columns = {name: [] for name in positions}
@@ -212,7 +219,7 @@ def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: i
     last: Sequence[Cell] = ()
     for line, cells in rows:
         first = str(cells[0]).strip() if cells else ""
-        if (not first[:1].isalnum() or not table.lines) and _holds_nobody(table, line, cells):
+        if (not first[:1].isalnum() or not table.lines) and _is_not_data(table, line, cells):
             continue
         if not table.lines:
             # R writes the names of rows without a title above them.
@@ -244,7 +251,7 @@ def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: i
             table.summaries[len(table.lines) - 1] = word
 
 
-def _holds_nobody(table: Table, line: int, cells: Sequence[Cell]) -> bool:
+def _is_not_data(table: Table, line: int, cells: Sequence[Cell]) -> bool:
     """Whether the row is blank, a ruled line, a comment, or the units under the header."""
     filled = [text for cell in cells if (text := str(cell).strip())]
     if not filled:  # a lone "" is how a missing value is written in a table of one column
@@ -259,6 +266,7 @@ def _holds_nobody(table: Table, line: int, cells: Sequence[Cell]) -> bool:
 
 
 def _ragged(table: Table, line: int, width: int) -> InputError:
+    """The error for a row with more or fewer cells than the header."""
     remedy = {
         ",": 'Commas part the cells of this file: write decimals with a point, and put text in "quotes".',
         " ": 'Spaces part the cells of this file: write NA in an empty cell, and put text in "quotes".',

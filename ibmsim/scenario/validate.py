@@ -16,6 +16,7 @@ Top = schema.Population | schema.PredatorPrey
 
 
 def validate(scenario: Scenario) -> Top:
+    """The scenario with its keys checked and its defaults filled in. Formulas are still text."""
     top: type[Top] = schema.Population
     if (kind := scenario.tree.get("model", "population")) == "predator-prey":
         top = schema.PredatorPrey
@@ -32,6 +33,7 @@ def validate(scenario: Scenario) -> Top:
 
 
 def _explain(scenario: Scenario, top: type[Top], fault: ErrorDetails) -> InputError:
+    """Pydantic's complaint in the terms of the file, with a remedy."""
     keys, kind, given = fault["loc"], fault["type"], fault["input"]
     if keys[:2] == ("output", "snapshots"):
         remedy = "Give a list of times, {every: interval}, or the word `every`."
@@ -90,6 +92,7 @@ def _redirect(scenario: Scenario, top: type[Top], keys: Keys) -> str:
 
 
 def _fields(section: type[schema.Section]) -> dict[str, Any]:
+    """The keys of a section, as they are spelt in a file."""
     return {field.alias or name: field for name, field in section.model_fields.items()}
 
 
@@ -101,10 +104,12 @@ def _inner(annotation: Any) -> Any:
 
 
 def _is_named(annotation: Any) -> bool:
+    """Whether the user names the entries of this key, as with `species`."""
     return getattr(annotation, "__origin__", None) is dict
 
 
 def _section(top: type[schema.Section], keys: Keys) -> type[schema.Section]:
+    """The class of the section that `keys` lead to."""
     remaining = (key for key in keys if isinstance(key, str))
     for key in remaining:
         annotation = _fields(top)[key].annotation
@@ -115,6 +120,7 @@ def _section(top: type[schema.Section], keys: Keys) -> type[schema.Section]:
 
 
 def _sections(top: type[schema.Section], path: str) -> Iterator[tuple[str, type[schema.Section]]]:
+    """This section and all within it, each with its path."""
     yield path, top
     for name, field in _fields(top).items():
         if inner := _inner(field.annotation):

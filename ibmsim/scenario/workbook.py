@@ -47,6 +47,7 @@ def read_sheet(
 
 @contextmanager
 def _guarded(label: str) -> Iterator[None]:
+    """Turn whatever openpyxl raises into one error, and silence its warnings."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which do not touch values
@@ -59,11 +60,13 @@ def _guarded(label: str) -> Iterator[None]:
 
 
 def _holds_data(sheet: Any) -> bool:
+    """Whether there is a number near the top of the sheet."""
     rows = islice(sheet.iter_rows(values_only=True), 200)
     return any(isinstance(value, int | float) for row in rows for value in row)
 
 
 def _rows(sheet: Any, label: str) -> Iterator[tuple[int, Sequence[Cell]]]:
+    """The numbered rows of the sheet, read as they are needed."""
     rows = enumerate(sheet.iter_rows(values_only=True), 1)
     while True:
         # In batches, so that the guard is not left open around the caller's code.
@@ -78,6 +81,7 @@ def _rows(sheet: Any, label: str) -> Iterator[tuple[int, Sequence[Cell]]]:
 
 
 def _cell(value: Any) -> Cell:
+    """A number as a float, and anything else as text. A date comes out in ISO order."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value)

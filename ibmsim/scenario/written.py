@@ -61,4 +61,5 @@ class Scenario:
 
 
 def dotted(keys: Keys) -> str:
+    """The keys as a path such as species.animal.death, safe to print."""
     return ".".join("".join(c if c.isprintable() else " " for c in str(key)[:60]) for key in keys)

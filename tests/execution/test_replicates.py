@@ -18,7 +18,7 @@ from tests.execution import toy
 @pytest.fixture
 def worked(monkeypatch):
     """Makes this process hold its first replicate until a worker process has taken one. Lists their tasks."""
-    tasks, start, begin = [], pool.ProcessLane.start, toy.Toy.start
+    tasks, start, begin = [], pool.ProcessExecutor.start, toy.Toy.start
 
     def noted(self, task):
         tasks.extend([task] * (task.stop > task.first))
@@ -30,7 +30,7 @@ def worked(monkeypatch):
         return begin(self, seed)
 
     monkeypatch.setattr(pool.Pool, "wanted", False, raising=False)
-    monkeypatch.setattr(pool.ProcessLane, "start", noted)
+    monkeypatch.setattr(pool.ProcessExecutor, "start", noted)
     monkeypatch.setattr(toy.Toy, "start", held)
     monkeypatch.setattr(scheduler, "_TRIAL_SECONDS", 0)
     return tasks
@@ -63,7 +63,7 @@ def test_a_failure_gives_the_same_bytes_on_workers(tmp_path, worked):
 
 def test_a_short_job_starts_no_process(tmp_path, monkeypatch):
     monkeypatch.setattr(scheduler, "_TRIAL_SECONDS", 30)  # however busy this machine is
-    monkeypatch.setattr(pool, "ProcessLane", None)
+    monkeypatch.setattr(pool, "ProcessExecutor", None)
     assert toy.run(toy.model(tmp_path, {"run.replicates": 20}), tmp_path / "out", workers=8).replicates == 20
 
 

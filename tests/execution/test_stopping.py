@@ -33,7 +33,7 @@ def expected(model, tmp_path):
 
 
 def busy_workers(process, out):
-    """Rows wait in the checkpoint only once a second lane is at work."""
+    """Rows wait in the checkpoint only once a second executor is at work."""
     toy.wait_until(lambda: any(out.glob("checkpoint/from-*")))
     return psutil.Process(process.pid).children()
 

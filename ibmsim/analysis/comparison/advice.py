@@ -94,12 +94,13 @@ def _left_out(measured: Measurement) -> list[str]:
 
 
 def _clock_ratio(model: Model) -> float:
+    """How many times faster searches and meals are than births and deaths: K1/K2."""
     assert isinstance(model, PredatorPreyModel)
     return model.prey.scale / model.predator.scale
 
 
 def _pattern(pairs: Pairs) -> str | None:
-    """If near neighbours are clearly more or fewer than the limit supposes."""
+    """A sentence if near neighbours are clearly more or fewer than the limit supposes."""
     near, ours = slice(0, 4), pairs.simulation
     found, supposed = ours.value[near].mean(), np.interp(pairs.distances[near], *pairs.limit).mean()
     if not abs(found - supposed) > max(0.05 * supposed, 4 * np.sqrt(np.mean(ours.error[near] ** 2) / 2)):
@@ -111,6 +112,7 @@ def _pattern(pairs: Pairs) -> str | None:
 
 
 def _fits(model: Model, method: str) -> bool:
+    """Whether this method accepts the model."""
     try:
         return limits.choose(model, method) == method
     except InputError:

@@ -36,10 +36,12 @@ class Comparison(Measurement):
 
     @property
     def notes(self) -> list[str]:
+        """What the verdict alone would hide, a sentence each."""
         return words.notes(self)
 
     @property
     def advice(self) -> list[str]:
+        """What to try next, a sentence each."""
         return advice.advise(self)
 
     def row(self) -> dict[str, str | float | None]:
@@ -98,6 +100,7 @@ class Comparison(Measurement):
 
 
 def check_tolerance(tolerance: float) -> None:
+    """Refuse a tolerance that is not a share between 0 and 1."""
     if not 0 < tolerance <= 1:
         raise InputError(
             f"The tolerance is a share of the limit's largest magnitude, so it cannot be {tolerance:g}.",
@@ -145,6 +148,7 @@ def _finite(value: float) -> float | None:
 
 
 def _described(gap: Gap) -> dict[str, Any]:
+    """One column's entry in the summary."""
     return {
         "verdict": gap.verdict,
         "judged": gap.judged,

@@ -63,6 +63,7 @@ class Convergence:
 
     @property
     def sizes(self) -> Floats:
+        """The values of K, in increasing order."""
         return np.array([each.run.model.K for each in self.comparisons])
 
     @property
@@ -76,16 +77,19 @@ class Convergence:
 
     @property
     def subject(self) -> str:
+        """What `errors` measures, in words."""
         return (
             "gap between the ensembles" if self.comparisons[0].limit.stochastic else "error of a single run"
         )
 
     @cached_property
     def _measured(self) -> Floats:
+        """Two rows over the sizes: the errors, and their standard errors."""
         return np.transpose([_error(each) for each in self.comparisons])
 
     @property
     def errors(self) -> Floats:
+        """At each size, as a share of the limit's largest magnitude."""
         return self._measured[0]
 
     @property
@@ -94,6 +98,7 @@ class Convergence:
 
     @cached_property
     def fit(self) -> Fit | None:
+        """The power law through the errors; None if fewer than two sizes have one."""
         # A gap between ensembles that chance explains measures the number of replicates, not K.
         real = np.array([not each.limit.stochastic or each.interval[0] > 0 for each in self.comparisons])
         replicates = min(each.run.replicates for each in self.comparisons)
@@ -101,6 +106,7 @@ class Convergence:
 
     @property
     def slope(self) -> float | None:
+        """The exponent of K in the fitted power law."""
         return self.fit.slope if self.fit else None
 
     @cached_property
@@ -165,10 +171,12 @@ class Convergence:
 
     @property
     def extrapolated(self) -> bool:
+        """Whether `K_needed` lies outside the sizes that were run."""
         return self.K_needed is not None and not self.sizes[0] <= self.K_needed <= self.sizes[-1]
 
     @property
     def statement(self) -> str:
+        """The slope and the size needed, in words."""
         tolerance, fit, needed = f"{100 * self.tolerance:g}%", self.fit, self.K_needed
         if fit is None:
             said = f"No slope can be fitted: the {self.subject} is not told from zero or noise at two sizes."
@@ -191,6 +199,7 @@ class Convergence:
 
     @property
     def warnings(self) -> list[str]:
+        """Those of every size, and those about the fit."""
         said = [warning for each in self.comparisons for warning in each.warnings]
         if self.fit and self.fit.bent:
             said.append(
@@ -212,7 +221,7 @@ class Convergence:
         return list(dict.fromkeys(said))
 
     def rows(self) -> list[dict[str, Any]]:
-        """Of convergence.csv."""
+        """The rows of convergence.csv, one for each size."""
         return [
             {"K": float(K), "replicates": each.run.replicates, "error": float(error)}
             | {"error_se": float(noise) if math.isfinite(noise) else None}
@@ -260,7 +269,7 @@ class Convergence:
 
 
 def _error(comparison: Comparison) -> tuple[float, float]:
-    """With its standard error."""
+    """The error at one size, and its standard error."""
     if (strays := comparison.strays) is not None:
         return strays.mean(), strays.std(ddof=1) / math.sqrt(len(strays)) if len(strays) > 1 else math.nan
     worst = max(comparison.judged, key=lambda gap: gap.largest)
@@ -268,6 +277,7 @@ def _error(comparison: Comparison) -> tuple[float, float]:
 
 
 def _rough(number: float) -> str:
+    """To two significant digits."""
     return (
         f"{float(f'{number:.2g}'):,.10g}"
         if number < 1e7

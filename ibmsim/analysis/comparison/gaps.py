@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ibmsim.analysis.comparison.rarity import unseen_fate
+from ibmsim.analysis.comparison.rarity import unseen_outcome
 from ibmsim.analysis.statistics.intervals import FEWEST, Estimate, average, mean_of, sd_of
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
@@ -45,6 +45,7 @@ class Gap:
         return replace(gap, below=gap.below + error, above=gap.above + error)
 
     def _relative(self, values: Floats) -> Floats:
+        """As shares of the scale, with 0 at the times that are not compared."""
         return np.where(self.counted, values / self.scale, 0.0)
 
     @property
@@ -65,16 +66,18 @@ class Gap:
 
     @property
     def largest(self) -> float:
+        """The largest gap over time, as a share of the scale."""
         return float(self.sizes.max())
 
     @property
     def interval(self) -> tuple[float, float]:
-        """For the largest gap over time."""
+        """The confidence interval for the largest gap over time."""
         gap = self.difference
         return float(self.least.max()), float(self._relative(np.maximum(gap.high, -gap.low)).max())
 
     @property
     def verdict(self) -> Verdict:
+        """Whether that interval lies within the tolerance, beyond it, or across it."""
         low, high = self.interval
         return "differs" if low > self.tolerance else "agrees" if high <= self.tolerance else "undecided"
 
@@ -101,12 +104,15 @@ class Gap:
 
 @dataclass(frozen=True)
 class _Column:
+    """A recorded column, with the kind of quantity that decides how it is compared."""
+
     name: str
     species: str
     kind: Literal["density", "trait", "axis", "width", "searching", "observed"]
 
     @property
     def judged(self) -> bool:
+        """Whether the verdict rests on it."""
         return self.kind in ("density", "trait")
 
     def has_spread(self, limit: Mapping[str, Floats]) -> bool:
@@ -115,6 +121,7 @@ class _Column:
 
 
 def species_names(model: Model) -> list[str]:
+    """The species of either kind of model, in the order of their columns."""
     return [column.removesuffix(".count") for column in model.columns if _is_count(column)]
 
 
@@ -142,12 +149,12 @@ def measure_gaps(
     gaps = []
     for column in columns:
         samples, target, risk = run[column.name], limit[column.name], risks[column.judged]
-        counted = _held(samples) & _held(np.atleast_2d(target))
+        counted = _has_survivors(samples) & _has_survivors(np.atleast_2d(target))
         counted[0] &= from_start and column.kind != "searching"
         if not counted.any():
             continue
         scale = _scale(column, samples, limit, counted)
-        unseen = unseen_fate(model, column.species, run, target) if column.kind == "density" else 0.0
+        unseen = unseen_outcome(model, column.species, run, target) if column.kind == "density" else 0.0
         gap = Gap(
             column.name,
             column.judged,
@@ -201,13 +208,16 @@ def fewest_survivors(replicates: int) -> float:
     return max(replicates / 10, min(FEWEST, replicates))
 
 
-def _held(samples: Floats) -> NDArray[np.bool_]:
+def _has_survivors(samples: Floats) -> NDArray[np.bool_]:
+    """The times at which enough replicates have a value."""
     return np.isfinite(samples).sum(axis=0) >= fewest_survivors(len(samples))
 
 
 def _scale(
     column: _Column, samples: Floats, limit: Mapping[str, Floats], counted: NDArray[np.bool_]
 ) -> float:
+    """The unit of a column's gap: the limit's largest magnitude, or a stand-in where that is 0."""
+
     def magnitude(values: Floats) -> float:
         return float(np.nan_to_num(np.sqrt(average(np.atleast_2d(values) ** 2))[counted]).max())
 
@@ -222,6 +232,7 @@ def _scale(
 
 
 def percent(share: float) -> str:
+    """A share as a percentage, with more decimals for a small one."""
     if not math.isfinite(share):
         return "∞"
     if share < 5e-5:

@@ -90,6 +90,7 @@ def sources(run: Result, limit: Result, folder: Path) -> dict[str, Any]:
 
 
 def read_sources(stored: dict[str, Any], folder: Path) -> tuple[Result, Result]:
+    """The run and the limit that `sources` recorded, if they are still there unchanged."""
     results = []
     for command in ("run", "limit"):
         path = Path(os.path.normpath(folder.resolve() / stored[command]["folder"]))
@@ -101,10 +102,12 @@ def read_sources(stored: dict[str, Any], folder: Path) -> tuple[Result, Result]:
 
 
 def _identity(result: Result) -> str:
+    """Text that changes if the result is replaced or extended."""
     return f"{result.manifest['fingerprint']}/{result.replicates}"
 
 
 def _differences(ours: Model, theirs: Model) -> Iterator[str]:
+    """A clause for each way in which the rules or parameters of two models differ."""
     if type(ours) is not type(theirs):
         yield "one is a population model and the other a predator-prey model"
         return
@@ -114,6 +117,7 @@ def _differences(ours: Model, theirs: Model) -> Iterator[str]:
 
 
 def _within(ours: Any, theirs: Any, path: str) -> Iterator[str]:
+    """The differences between two values at `path`, looking into dataclasses, dicts and tuples."""
     if type(ours) is not type(theirs) and not (
         isinstance(ours, float | int) and isinstance(theirs, float | int)
     ):

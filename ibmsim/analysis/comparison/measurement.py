@@ -42,21 +42,23 @@ class Measurement:
 
     @cached_property
     def verdict(self) -> Verdict:
-        """On the species' densities and mean traits, at all times at once."""
+        """The verdict on the species' densities and mean traits, at all times at once."""
         return decide(self.gaps)
 
     @property
     def judged(self) -> list[Gap]:
+        """The columns on which the verdict rests."""
         return [gap for gap in self.gaps if gap.judged]
 
     @property
     def interval(self) -> tuple[float, float]:
-        """For the largest gap of any judged column, as a share of its scale."""
+        """The confidence interval for the largest gap of any judged column, as a share of its scale."""
         low, high = np.max([gap.interval for gap in self.judged], axis=0)
         return float(low), float(high)
 
     @property
     def largest_gap(self) -> float:
+        """Over times and judged columns, as a share of the column's scale."""
         return max(gap.largest for gap in self.judged)
 
     @property
@@ -72,6 +74,7 @@ class Measurement:
 
     @property
     def single_run_error(self) -> float | None:
+        """One replicate's largest gap, on average; None against a random limit."""
         return None if (strays := self.strays) is None else float(strays.mean())
 
     @cached_property
@@ -81,7 +84,10 @@ class Measurement:
 
 
 def solver_error(limit: Result, column: str) -> float | None:
-    """A result without an estimate for each column has one for all. A random limit has neither."""
+    """The solver's estimate of its relative error in a column; None if it has none.
+
+    A result without an estimate for each column has one for all. A random limit counts as exact.
+    """
     if limit.stochastic:
         return 0.0
     return (limit.manifest.get("column_errors") or {}).get(column, limit.manifest.get("error_estimate"))

@@ -12,11 +12,11 @@ from ibmsim.model import Model
 from ibmsim.model.events import Event
 from ibmsim.model.population import PopulationModel, Species
 
-RARE = 30  # individuals below which a species may meet a fate that no replicate has shown
+RARE = 30  # individuals below which a species may have an outcome that no replicate has shown
 _PROMPT = 0.01  # of the run: immigrants who make up that many within it leave nothing to chance
 
 
-def unseen_fate(model: Model, species: str, run: Mapping[str, Floats], limit: Floats) -> Floats | float:
+def unseen_outcome(model: Model, species: str, run: Mapping[str, Floats], limit: Floats) -> Floats | float:
     """How far off a species' density might lie in one more replicate, at each time."""
     samples, counts = run[f"{species}.density"], run[f"{species}.count"]
     still = np.ptp(samples) == 0 and np.ptp(limit) <= 1e-6 * np.abs(limit).max()
@@ -31,27 +31,27 @@ def unseen_fate(model: Model, species: str, run: Mapping[str, Floats], limit: Fl
 
 
 def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[np.bool_]:
-    """The times at which chance may decide the species' whole future."""
+    """The times at which the species and its suppliers are so few that chance may decide their future."""
     counts = run[f"{species}.count"]
     if isinstance(model, PopulationModel):
         index = [one.name for one in model.species].index(species)
-        stock = [model.species[i] for i in _stock(model, index)]
+        suppliers = [model.species[i] for i in _suppliers(model, index)]
         born = any(_producing(parent, index) for parent in model.species)
         only_arrives = model.species[index].arrivals and not born
-        if only_arrives or _fewest_arrivals(model, stock) * _PROMPT >= RARE:
+        if only_arrives or _fewest_arrivals(model, suppliers) * _PROMPT >= RARE:
             return np.zeros(counts.shape[1], dtype=bool)
-        counts = np.sum([run[f"{one.name}.count"] for one in stock], axis=0)
+        counts = np.sum([run[f"{one.name}.count"] for one in suppliers], axis=0)
     return counts.min(axis=0) < RARE
 
 
-def _fewest_arrivals(model: PopulationModel, stock: list[Species]) -> float:
-    """Over the run, if immigration kept to its lowest rate."""
+def _fewest_arrivals(model: PopulationModel, suppliers: list[Species]) -> float:
+    """The expected number of immigrants over the run, if each source kept to its lowest rate."""
     during: dict[str, float | tuple[float, float]] = {**model.parameters, "t": (0.0, model.end)}
-    rates = [bounds(source.rate.expr, during)[0] for one in stock for source in one.arrivals]
+    rates = [bounds(source.rate.expr, during)[0] for one in suppliers for source in one.arrivals]
     return sum(rates) * model.K * model.volume * model.end
 
 
-def _stock(model: PopulationModel, species: int) -> list[int]:
+def _suppliers(model: PopulationModel, species: int) -> list[int]:
     """The species and, unless it breeds by itself, those that bear it whatever their neighbours.
 
     A birth that needs an interaction, as an infection does, is no such supply: it may never happen.
@@ -61,8 +61,8 @@ def _stock(model: PopulationModel, species: int) -> list[int]:
         if _producing(model.species[child], child):
             continue
         for index, parent in enumerate(model.species):
-            felt = {interaction.name for interaction in parent.interactions}
-            supplies = any(not event.rate.names & felt for event in _producing(parent, child))
+            sums = {interaction.name for interaction in parent.interactions}
+            supplies = any(not event.rate.names & sums for event in _producing(parent, child))
             if supplies and index not in found:
                 found.append(index)
     return found

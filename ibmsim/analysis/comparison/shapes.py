@@ -56,6 +56,7 @@ class Pairs:
 
     @property
     def distances(self) -> Floats:
+        """The middle of each class of distance."""
         return (self.edges[1:] + self.edges[:-1]) / 2
 
 
@@ -70,6 +71,7 @@ def shared(first: Floats, second: Floats) -> tuple[list[int], list[int]]:
 
 
 def measure_distances(run: Result, limit: Result) -> list[Distance]:
+    """The Wasserstein distances of each variable, at the snapshots that both results have."""
     model = run.model
     ours, theirs = shared(run.snapshot_times, limit.snapshot_times)
     if not isinstance(model, PopulationModel) or not ours:
@@ -97,6 +99,7 @@ def measure_distances(run: Result, limit: Result) -> list[Distance]:
 def _between(
     simulated: list[Marginal], solved: list[Marginal], variable: Variable, random: bool
 ) -> tuple[float, float, float, Marginal, Marginal]:
+    """At one time: the pooled, single and chance distances, then both pooled distributions."""
     period = variable.length if variable.boundary == "periodic" else None
 
     def chance(replicates: list[Marginal]) -> float:
@@ -156,7 +159,7 @@ def measure_pairs(run: Result, limit: Result) -> list[Pairs]:
 
 
 def _reach(model: PopulationModel, species: Species, count: float) -> float:
-    """Far enough to see interactions fade, or else the tenth ring of neighbours."""
+    """The largest distance to show: far enough to see interactions fade, or ten times the mean spacing."""
     half = min(axis.length for axis in model.space) / 2
     ranges = [each.within for each in species.interactions if 0 < each.within < math.inf]
     return min(half, 2.5 * max(ranges) if ranges else 10 * (model.volume / count) ** (1 / len(model.space)))

@@ -17,7 +17,7 @@ _SIDES = ("simulation", "simulation_low", "simulation_high", "limit")
 
 
 def tables(comparison: Comparison) -> dict[str, bytes]:
-    """By file name, those that have rows."""
+    """The content of each CSV file that has rows, by its name."""
     found = {
         "comparison.csv": encode(
             ("column", "time", *_SIDES, "gap", "gap_low", "gap_high", "tolerance"),
@@ -42,6 +42,7 @@ def tables(comparison: Comparison) -> dict[str, bytes]:
 
 
 def encode(headers: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
+    """A CSV file in UTF-8."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(headers)
@@ -50,12 +51,14 @@ def encode(headers: Sequence[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def _cell(value: Any) -> Any:
+    """A float with all of its digits, or empty if it is not finite."""
     if isinstance(value, float):
         return repr(float(value)).removesuffix(".0") if math.isfinite(value) else ""
     return value
 
 
 def _gap_rows(comparison: Comparison) -> Iterator[tuple]:
+    """A row for each column and time."""
     for gap in comparison.gaps:
         ours, difference = gap.simulation, gap.difference
         compared = np.where(gap.counted, [difference.value, difference.low, difference.high], np.nan)
@@ -64,6 +67,7 @@ def _gap_rows(comparison: Comparison) -> Iterator[tuple]:
 
 
 def _pair_rows(comparison: Comparison) -> Iterator[tuple]:
+    """A row for each species and distance."""
     for each in comparison.pairs:
         ours, predicted = each.simulation, np.interp(each.distances, *each.limit, right=np.nan)
         for row in zip(each.distances, ours.value, ours.low, ours.high, predicted, strict=True):

@@ -18,6 +18,7 @@ USUAL = 100  # replicates
 
 
 def decide(gaps: Sequence[Gap]) -> Verdict:
+    """One judged column that differs settles it. To agree, all must."""
     verdicts = {gap.verdict for gap in gaps if gap.judged}
     return "differs" if "differs" in verdicts else "agrees" if verdicts == {"agrees"} else "undecided"
 
@@ -28,6 +29,7 @@ def default_replicates(model: Model) -> int:
 
 
 def initial_counts(model: Model) -> list[float]:
+    """The number of individuals of each species at the start."""
     if not isinstance(model, PopulationModel):
         return [model.prey.initial * model.prey.scale, model.predator.initial * model.predator.scale]
     return [
@@ -73,7 +75,7 @@ def _shares(gap: Gap) -> list[Floats]:
 
 
 def round_up(number: float) -> int:
-    """To a figure that does not look more precise than it is."""
+    """Round up to a figure that does not look more precise than it is."""
     unit = 10 ** math.floor(math.log10(number))
     step = max(1, unit // 2 if number < 3 * unit else unit)
     return int(math.ceil(number / step) * step)

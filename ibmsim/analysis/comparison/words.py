@@ -11,6 +11,7 @@ from ibmsim.analysis.statistics.intervals import FEWEST, NORMAL_90
 
 
 def statement(comparison: Measurement) -> str:
+    """The verdict, with the figures that support it."""
     run, tolerance = comparison.run, f"{100 * comparison.tolerance:g}%"
     limit, size = f"its {comparison.limit.method} limit", f"At K = {run.model.K:g}"
     low, high = comparison.interval
@@ -43,6 +44,7 @@ def statement(comparison: Measurement) -> str:
 
 
 def _subject(comparison: Measurement) -> str:
+    """What the verdict is about, such as "mean density"."""
     traits = any(gap.column.count(".") > 1 for gap in comparison.judged)
     what = "density and mean traits" if traits else "density"
     return (
@@ -96,6 +98,7 @@ def solver_errors(comparison: Measurement) -> str:
 
 
 def _band_held(comparison: Measurement, species: str) -> str | None:
+    """A sentence on how many simulated densities lie in the band that `fluctuations` predicts."""
     run, limit, column = comparison.run, comparison.limit, f"{species}.density"
     ours, theirs = shared(run.times, limit.times)
     width = NORMAL_90 * limit[f"{column}_sd"][theirs]
@@ -111,7 +114,7 @@ HEADERS = ("column", "gap", "interval", "at t", "run", "limit", "beyond", "verdi
 
 
 def table_rows(comparison: Measurement) -> list[list[str]]:
-    """Under HEADERS. Columns outside the verdict come last, with theirs in brackets."""
+    """The cells under HEADERS. Columns outside the verdict come last, with theirs in brackets."""
     rows = []
     for gap in sorted(comparison.gaps, key=lambda gap: not gap.judged):
         low, high = map(percent, gap.interval)
@@ -130,7 +133,7 @@ def table_rows(comparison: Measurement) -> list[list[str]]:
 
 
 def _values(gap: Gap) -> list[str]:
-    """Of the simulation and the limit, where they are farthest apart."""
+    """The values of the simulation and of the limit, at the time when they are farthest apart."""
     values = (side.value[gap.worst] for side in (gap.simulation, gap.limit))
     return ["0" if abs(value) < 1e-9 * gap.scale else f"{value:.4g}" for value in values]
 
