@@ -67,7 +67,7 @@ class Conditions:
         written = (_bare_date(other) if text is None else text) or ""
         if cells.date(written) and (self._holds_dates(column) or (text and not equality)):
             # A day stands for all of its hours.
-            by_day = len(written) == len("2020-12-31")
+            by_day = ":" not in written
             bound = float(cells.dates([written], by_day)[0])
             dated = self._dated(column, by_day)
             if equality:  # as for any text, a cell that is missing or no date is simply another value

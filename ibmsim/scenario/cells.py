@@ -34,7 +34,7 @@ _SIGNS = str.maketrans("\u2212\u2013０１２３４５６７８９．－", "--01
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([ '’.,])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]*)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 or 1.234
-_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:.*)?")
+_ISO_DATE = re.compile(r"([0-9]{4})([-/])([0-9]{1,2})\2([0-9]{1,2})([T ][0-9]{2}:.*)?")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -90,11 +90,12 @@ def numbers(column: list[Cell], mark: str) -> Floats:
 
 
 def date(cell: Cell) -> datetime.datetime | None:
-    """An ISO date such as 2020-12-31, with or without a time. Other orders are ambiguous, and give None."""
-    if not isinstance(cell, str) or not _ISO_DATE.fullmatch(text := _tidy(cell)):
+    """A date such as 2020-12-31 or 2020/12/31, perhaps with a time. Other orders are ambiguous: None."""
+    if not isinstance(cell, str) or not (match := _ISO_DATE.fullmatch(_tidy(cell))):
         return None
+    year, _, month, day, time = match.groups("")
     try:
-        return datetime.datetime.fromisoformat(text)
+        return datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{time}")
     except ValueError:
         return None
 

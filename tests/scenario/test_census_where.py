@@ -90,6 +90,15 @@ def test_what_is_wrong_is_named(kept, where, said):
     assert said in refusal(kept, where)
 
 
+def test_a_date_with_the_year_first_may_have_slashes(kept):
+    assert kept('seen > "2020-06-01"', changed(STAND, "2020-06-02", "2020/6/2")) == [3]
+
+
+def test_one_stray_byte_in_utf8_is_not_passed_over(tmp_path):
+    (path := tmp_path / "s.yaml").write_bytes(PLANTS.replace("Épicéas", "Hêtre").encode() + b"# \xe9\n")
+    assert "UTF-8" in ibmsim.load(path).notes[0]
+
+
 def test_one_date_in_another_order_is_not_dropped(kept):
     message = refusal(kept, 'seen > "2020-01-01"', changed(STAND, "2020-06-02", "02/06/2020"))
     assert "row 4, column 'seen': '02/06/2020' is not an ISO date" in message
