@@ -61,6 +61,7 @@ class Draft:
     blunt: bool
     tags: set[str] = field(default_factory=set)
     files: dict[str, str] = field(default_factory=dict)
+    parameters: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self):
         self.begin("units")
@@ -98,12 +99,19 @@ class Draft:
         return float(f"{low * (high / low) ** self._numbers.random():.3g}")
 
     def rate(self, low, high):
-        """A constant rate, as written."""
-        return written(self.between(low, high) / self.units.time)
+        """A constant rate, as a number or a parameter."""
+        value = written(self.between(low, high) / self.units.time)
+        if not self.chance(0.2):
+            return value
+        name = f"r{len(self.parameters)}"
+        self.parameters[name] = value
+        return name
 
     def finish(self, tree, column_units, orders):
         end = self.end * self.units.time
         tree = tree | {"time": {"end": written(end), "every": written(end / 2)}}
+        if self.parameters:
+            tree["parameters"] = self.parameters
         tags = frozenset(self.tags)
         return RandomScenario(self.seed, self.size, tree, self.files, tags, self.units, column_units, orders)
 

@@ -56,7 +56,7 @@ def write(draft, axes, traits):
     order = 0.5  # not 1, since noise is felt in full where a population rests on a threshold
     if scaled:
         draft.begin("scaling")
-        tree["scaling"], order = _scaling(draft, regime)
+        tree["scaling"], order = _scaling(draft, regime, community)
     return draft.finish(tree, *_columns(draft, community, order))
 
 
@@ -84,7 +84,8 @@ def births(draft, species, community):
         entries.append({"rate": _birth_rate(draft, species, 0.5)})
         if species.traits:
             steps = {
-                x.name: variables.step(draft, x, "small-mutations" in draft.tags) for x in species.traits
+                x.name: variables.step(draft, x, species, "small-mutations" in draft.tags)
+                for x in species.traits
             }
             entries[0]["mutation"] = {"probability": written(draft.between(0.2, 0.9)), "offspring": steps}
         return {"birth": entries}
@@ -120,17 +121,22 @@ def _child(draft, parent, child):
         elif x not in parent.traits:
             offspring[x.name] = variables.law(draft, x)
         elif draft.chance(0.3, "offspring"):
-            offspring[x.name] = variables.step(draft, x)
+            offspring[x.name] = variables.step(draft, x, parent)
+    if child.space and draft.chance(0.15, "offspring"):
+        offspring["x"] = variables.law(draft, child.space[0])
     if offspring:
         entry["offspring"] = offspring
     if child.space and draft.chance(0.75, "dispersal"):
-        entry["dispersal"] = variables.dispersal(draft)
+        entry["dispersal"] = variables.dispersal(draft, parent)
     heritable = [x for x in child.traits if x.newborn is None and x in parent.traits]
-    if heritable and draft.chance(0.5, "mutation"):
+    if heritable and draft.chance(0.7, "mutation"):
         x, probability = draft.one_of(heritable), written(draft.between(0.1, 0.4))
         if draft.chance(0.3):
             probability += f"*{shapes.shape(draft, x)}"
-        entry["mutation"] = {"probability": probability, "offspring": {x.name: variables.step(draft, x)}}
+        entry["mutation"] = {
+            "probability": probability,
+            "offspring": {x.name: variables.step(draft, x, parent)},
+        }
     return entry
 
 
@@ -143,7 +149,7 @@ def death(draft, species, community):
         else:
             terms.append(f"{draft.rate(0.5, 1.3)}*{shapes.shape(draft, x)}")
     for x in species.variables:
-        if x.kind == "age" and draft.chance(0.35, "singular hazard"):
+        if x.kind == "age" and draft.chance(0.6, "singular hazard"):
             age = f"({x.natural} + 0.05)" if draft.blunt else f"({x.natural})"
             terms.append(f"{draft.rate(0.1, 0.4)}*{age}^(-{draft.between(0.2, 0.7)})")
         elif x.kind in ("age", "half-line", "unbounded") and draft.chance(0.25, "unbounded death"):
@@ -187,7 +193,10 @@ def _state(draft, species, founders):
     placed = [x for x in species.variables if x.kind != "axis" or draft.chance(0.6)]
     state = {x.name: variables.law(draft, x, founders) for x in placed}
     if len(species.traits) == 2 and "equal traits" in draft.tags:
-        state["v"] = "u"
+        state["v"] = "u" if draft.chance(0.75) else f"normal(u, {species.traits[0].span(0.02)})"
+    elif placed and not founders and draft.chance(0.25, "arrivals that vary"):
+        x, form = placed[0], shapes.shape(draft, species.drivers[0])
+        state[x.name] = f"normal({x.at(0.2)} + {x.span(0.3)}*{form}, {x.span(draft.log_between(0.01, 0.2))})"
     return {"state": state} if state else {}
 
 
@@ -215,12 +224,14 @@ def observe(draft, species, community):
 PARTS = (traits, interactions, dynamics, births, death, immigration, initial, observe)
 
 
-def _scaling(draft, regime):
+def _scaling(draft, regime, community):
     """The section, and the order at which the limit is approached: 0 if that limit is random."""
     if regime == "trait-substitution":
         return {"regime": regime, "mutation_scale": f"{draft.between(0.7, 1.5)}/K"}, 0
     eta = 1 if draft.chance(0.1, "superprocess") else draft.between(0.3, 0.5)
     turnover = draft.rate(0.02, 0.05) if eta == 1 else draft.rate(0.2, 0.5)
+    if all(species.traits for species in community) and draft.chance(0.4, "uneven turnover"):
+        turnover += f"*(0.5 + {shapes.smooth(draft, community[0].traits[0])}/2)"
     # A small step feels a wall at the order of its length, K^(-eta/2).
     order = min(eta / 2 if regime == "small-mutations" else eta, (1 - eta) / 2)
     return {"regime": regime, "eta": eta, "turnover": turnover}, order

@@ -46,9 +46,9 @@ def _ending(draft, age, prey):
     speed = "1" if prey is None else draft.one_of(("({})", "({})^2", "sqrt({})")).format(prey.natural)
     mean, form = draft.between(0.3, 1), draft.log_between(0.5, 5)
     laws = ("exponential", "gamma", "weibull", "lognormal", "uniform", "normal", "laplace", "pareto")
-    kind = draft.pick(dict.fromkeys(laws, 1) | {"hazard": 4, "fixed time": 2 * (prey is None)})
+    kind = draft.pick(dict.fromkeys(laws, 1) | {"hazard": 6, "fixed time": 2 * (prey is None)})
     if kind == "hazard":
-        if draft.chance(0.3, "singular hazard"):
+        if draft.chance(0.5, "singular hazard"):
             factor = f"({age.natural})^(-{draft.between(0.2, 0.6)})"
         else:
             factor = f"(0.5 + {shapes.shape(draft, age, tall=True)})"

@@ -87,12 +87,13 @@ def law(draft, x, founders=False):
     return f"{kind}({', '.join(arguments[kind])})"
 
 
-def step(draft, x, centred=False):
+def step(draft, x, parent, centred=False):
     """The law of a child's value, given its parent's. A `centred` one has the parent's as its mean."""
     kinds = {"normal": 3, "uniform": 1, "laplace": 1} | ({} if centred else {"biased step": 1, "redrawn": 2})
     kind, width = draft.pick(kinds), x.span(draft.log_between(0.005, 0.3))
     if kind == "redrawn":
         return law(draft, x)
+    width += _modulation(draft, parent.variables + parent.drivers)
     return {
         "normal": f"normal({x.name}, sd={width})",
         "uniform": f"uniform({x.name} - {width}, {x.name} + {width})",
@@ -101,11 +102,19 @@ def step(draft, x, centred=False):
     }[kind]
 
 
-def dispersal(draft):
+def _modulation(draft, arguments):
+    """Now and then, a factor by which the spread of a law depends on the parent."""
+    if not draft.chance(0.2, "varying law"):
+        return ""
+    return f"*(0.3 + {shapes.shape(draft, draft.one_of(arguments))}/2)"
+
+
+def dispersal(draft, parent):
     kind = draft.pick(
         {"fixed distance": 1, "uniform": 1, "exponential": 1, "gamma": 1, "weibull": 1, "pareto": 1}
     )
     reach, form = written(draft.log_between(0.005, 0.25) * draft.units.space), draft.between(1.2, 3)
+    reach += _modulation(draft, parent.variables)
     forms = {
         "fixed distance": reach,
         "uniform": f"uniform(0, {reach})",
@@ -140,7 +149,9 @@ def _growth(draft, x):
 def _wandering(draft, x):
     speed = written(draft.between(0.2, 0.9) * x.unit / draft.units.time)
     sigma = written(draft.log_between(0.03, 0.6) * x.unit / math.sqrt(draft.units.time))
-    pull = f"{draft.rate(0.5, 2.5)}*({x.at(draft.between(0.1, 0.9))} - {x.name})"
+    pull = (
+        f"{written(draft.between(0.5, 2.5) / draft.units.time)}*({x.at(draft.between(0.1, 0.9))} - {x.name})"
+    )
     if x.kind == "half-line" and draft.chance(0.7):
         power = draft.pick({"square-root noise": 2, "geometric noise": 1})
         return pull, f"{sigma}*sqrt({x.natural})" if power == "square-root noise" else f"{sigma}*{x.natural}"
