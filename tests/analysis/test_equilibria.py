@@ -4,31 +4,8 @@ import pytest
 from ibmsim.analysis.stability.study import study
 from ibmsim.errors import InputError
 from ibmsim.limits.common.homogeneous import integral
+from tests.support.models import ONE, PREDATION
 
-ONE = """
-    species:
-      cell:
-        interactions: {n: {kernel: 1}}
-        birth: {rate: 4*n}
-        death: 3 + n^2
-        initial: {density: 2}
-    time: {end: 1}
-"""
-PREDATION = """
-    parameters: {capacity: 2.5}
-    species:
-      hare:
-        interactions: {n: {kernel: 1}, p: {kernel: 1, with: lynx}}
-        birth: {rate: 1}
-        death: n/capacity + p/(1 + n)
-        initial: {density: 1}
-      lynx:
-        interactions: {n: {kernel: 1, with: hare}}
-        birth: {rate: n/(1 + n)}
-        death: 0.5
-        initial: {density: 1}
-    time: {end: 1}
-"""
 STAGES = """
     species:
       seed:

@@ -12,10 +12,7 @@ from ibmsim.formula.parse import parse
 from ibmsim.model import load
 from ibmsim.simulation import rules
 from tests.simulation.harness import verified
-from tests.simulation.test_counts import FREE, LOGISTIC
-from tests.simulation.test_motion import GOMPERTZ, ROAMING, WALLS
-from tests.simulation.test_space import BOX
-from tests.simulation.test_traits import NEUTRAL
+from tests.support.models import BOX, FREE, GOMPERTZ, LOGISTIC, NEUTRAL, ROAMING, WALLS
 
 
 def failed(found):

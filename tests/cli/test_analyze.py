@@ -6,8 +6,8 @@ import pytest
 
 import ibmsim
 from ibmsim.cli.app import main
-from tests.analysis.test_equilibria import ONE, PREDATION
 from tests.limits.evolving import KISDI
+from tests.support.models import ONE, PREDATION
 
 HOLLING = """
     model: predator-prey

@@ -6,55 +6,7 @@ from scipy import integrate, sparse
 
 from ibmsim.errors import CappedError, RunError
 from tests.simulation.harness import advance, assert_mean, referred, simulated, start, verified
-
-# Linear and nonlinear, within and between species, with and without oneself, and one species bears the other.
-PAIR = """
-    K: 4
-    parameters: {b: 1.5, season: 0.8, c: 0.6}
-    species:
-      a:
-        interactions:
-          kin: {kernel: 1}
-          foes: {kernel: 2, with: z}
-        birth:
-          - rate: b*(1 + season*sin(3*t))/(1 + foes)
-          - {rate: 0.4, species: z}
-        death: 0.2 + c*kin
-        initial: {count: 5}
-      z:
-        interactions:
-          all: {kernel: 1, include_self: true}
-          food: {kernel: 1, with: a}
-        birth: {rate: 0.3*food}
-        death: c*all^2
-        immigration: {rate: 0.2}
-        initial: {count: 1}
-    time: {end: 2, every: 1}
-"""
-
-LOGISTIC = """
-    K: 100
-    parameters: {b: 2, d: 1, c: 1}
-    species:
-      a:
-        interactions: {crowding: {kernel: 1}}
-        birth: {rate: b}
-        death: d + c*crowding
-        initial: {density: 0.3}
-    time: {end: 5}
-"""
-
-# Nobody interacts. Each test switches on one term.
-FREE = """
-    parameters: {b: 0, d: 0, ramp: 0, pulse: 0, root: 0, fade: 0, last: 1e9, n: 0}
-    species:
-      a:
-        birth: {rate: "b + pulse*(abs(t - 0.7) < 1e-7) + root*sqrt(last - t)"}
-        death: d - fade*t
-        immigration: {rate: ramp*t}
-        initial: {density: n}
-    time: {end: 1, every: 0.5}
-"""
+from tests.support.models import FREE, LOGISTIC, PAIR
 
 
 def pair_law(b=1.5, season=0.8, c=0.6, size=30):

@@ -5,31 +5,7 @@ import pytest
 from scipy import integrate
 
 from tests.simulation.harness import assert_mean, last_snapshot, referred, simulated, verified
-
-STAND = """
-    parameters: {L: 3, b: 1, d: 0.1, c: 0.5, luck: 0.2, n: 8}
-    space:
-      x: {range: [0, L], boundary: periodic}
-      y: {range: [0, L], boundary: periodic}
-    species:
-      tree:
-        traits:
-          r: {range: [0.1, 1]}
-        interactions:
-          shade:
-            kernel: overlap(distance, r, other.r)/(pi*r^2)
-            within: 2
-        dynamics:
-          r: {drift: r*(1 - r)/(1 + shade), noise: luck*r/(1 + shade)}
-        birth:
-          rate: b*r
-          offspring: {r: 0.1}
-          dispersal: exponential(0.7)
-        death: d + c*shade
-        initial: {count: n, state: {r: "uniform(0.3, 0.6)"}}
-        observe: {cover: pi*r^2}
-    time: {end: 2, every: 2}
-"""
+from tests.support.models import STAND
 
 # Smooth, and without events unless `c` is set.
 RIVALS = """

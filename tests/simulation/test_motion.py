@@ -6,24 +6,7 @@ from scipy import integrate, linalg, stats
 
 from ibmsim.simulation.reference import Population
 from tests.simulation.harness import assert_law, assert_mean, last_snapshot, referred, simulated, verified
-
-WALLS = """
-    parameters: {drift: 0.4, noise: 0.5, n: 20000}
-    species:
-      held:
-        traits: {x: {range: [0, 1]}}
-        dynamics: &dynamics {x: {drift: drift, noise: noise}}
-        initial: &initial {count: n, state: {x: 0.7}}
-      ring:
-        traits: {x: {range: [0, 1], boundary: periodic}}
-        dynamics: *dynamics
-        initial: *initial
-      lost:
-        traits: {x: {range: [0, 1], boundary: absorbing}}
-        dynamics: *dynamics
-        initial: *initial
-    time: {end: 0.4, every: 0.4}
-"""
+from tests.support.models import GOMPERTZ, ROAMING, WALLS
 
 VARYING = """
     parameters: {n: 20000}
@@ -41,37 +24,6 @@ VARYING = """
           tide: {drift: cos(3*t)}
         initial: {count: n, state: {spring: 2, stock: 1, walk: 0.5, tide: 0}}
     time: {end: 1, every: 1}
-"""
-
-GOMPERTZ = """
-    parameters: {b: 0, n: 20000}
-    species:
-      a:
-        traits: {age: {range: [0, .inf]}}
-        dynamics: {age: {drift: 1}}
-        birth: {rate: b*(age > 1), offspring: {age: 0}}
-        death: 0.01*exp(2*age)
-        initial: {count: n, state: {age: 0}}
-    time: {end: 3, every: 0.5}
-"""
-
-# Movers meet only within a range that is short beside the domain.
-ROAMING = """
-    parameters: {L: 3, c: 0.5, reach: 0.5, noise: 0.5, drift: 0.3, n: 2}
-    space:
-      x: {range: [0, L], boundary: periodic}
-      y: {range: [0, L]}
-    species:
-      a:
-        dynamics:
-          x: {drift: drift, noise: noise}
-          y: {noise: noise}
-        interactions:
-          near: {kernel: 1, within: reach}
-        birth: {rate: 1}
-        death: c*near
-        initial: {density: n}
-    time: {end: 2, every: 1}
 """
 
 

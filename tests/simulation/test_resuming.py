@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 from ibmsim import simulation
-from tests.simulation import test_counts, test_coupled, test_motion, test_space, test_traits
 from tests.simulation.harness import advance
+from tests.support import models
 
 MODELS = {
-    "counts": (test_counts.PAIR, {"K": 100}),
-    "traits": (test_traits.ASYMMETRIC, {"K": 100}),
-    "few traits": (test_traits.ASYMMETRIC, {"K": 100, "parameters.mu": 0.01}),
-    "line": (test_space.LINE, {"parameters.n": 100}),
-    "box": (test_space.BOX, {"parameters.L": 2}),
-    "ageing": (test_motion.GOMPERTZ, {"parameters.n": 100, "parameters.b": 1}),
-    "roaming": (test_motion.ROAMING, {"parameters.L": 10}),
-    "stand": (test_coupled.STAND, {"parameters.L": 8, "parameters.n": 60}),
+    "counts": (models.PAIR, {"K": 100}),
+    "traits": (models.ASYMMETRIC, {"K": 100}),
+    "few traits": (models.ASYMMETRIC, {"K": 100, "parameters.mu": 0.01}),
+    "line": (models.LINE, {"parameters.n": 100}),
+    "box": (models.BOX, {"parameters.L": 2}),
+    "ageing": (models.GOMPERTZ, {"parameters.n": 100, "parameters.b": 1}),
+    "roaming": (models.ROAMING, {"parameters.L": 10}),
+    "stand": (models.STAND, {"parameters.L": 8, "parameters.n": 60}),
 }
 
 

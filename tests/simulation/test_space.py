@@ -14,6 +14,7 @@ from tests.simulation.harness import (
     start,
     verified,
 )
+from tests.support.models import BOX, LINE
 
 TORUS = """
     parameters: {W: 1, H: 1, b: 0, d: 0, c: 0, sd: 0.05, reach: 0.3, arrivals: 0, n: 50}
@@ -50,56 +51,6 @@ FLIGHT = """
       child:
         initial: {count: 0}
     time: {end: 1}
-"""
-
-BOX = """
-    K: 2
-    parameters: {L: 1, c: 1, reach: 0.6}
-    space:
-      x: {range: [0, 2*L], boundary: periodic}
-      y: {range: [-L, L]}
-      z: {range: [1, 1 + L], boundary: absorbing}
-    species:
-      host:
-        traits:
-          r: {range: [0.1, 0.3]}
-        interactions:
-          shade:
-            kernel: overlap(distance, r, other.r)/(pi*r^2)
-            within: reach
-          attack: {kernel: 1 - distance/reach, with: pest, within: reach}
-        birth:
-          rate: 2/(1 + shade)
-          dispersal: exponential(0.15)
-          mutation:
-            probability: 0.3 + 0.2*cos(t)
-            offspring:
-              r: normal(r, 0.05)
-        death: 0.2 + c*(attack + shade^2)
-        initial: {density: 1.5, state: {r: "uniform(0.1, 0.3)"}}
-      pest:
-        interactions:
-          food: {kernel: 5*other.r, with: host, within: reach/2}
-        birth: {rate: 2*food/(1 + food), dispersal: 0.2}
-        death: c*(1 + 0.5*sin(3*t + x))
-        immigration: {rate: 0.5, state: {z: "normal(1, L)"}}
-        initial: {density: 1}
-    time: {end: 2, every: 1}
-"""
-
-LINE = """
-    parameters: {c: 1, reach: 0.1, n: 12}
-    space:
-      x: {range: [0, 1]}
-    species:
-      a:
-        interactions:
-          near: {kernel: 1, within: reach, include_self: true}
-          above: {kernel: (other.x > x)/n, within: 3*reach}
-        birth: {rate: 1 + x + above, dispersal: "exponential(0.1)"}
-        death: c*near*6/n
-        initial: {count: n, state: {x: "spaced(0, 1)"}}
-    time: {end: 2, every: 1}
 """
 
 

@@ -5,54 +5,7 @@ import pytest
 
 from ibmsim.errors import RunError
 from tests.simulation.harness import LIMIT, advance, assert_mean, referred, score, simulated, start, verified
-
-# Births and deaths are nonlinear in two interactions, and one kernel is not symmetric.
-ASYMMETRIC = """
-    K: 8
-    parameters: {c: 1, mu: 0.5, sigma: 0.5, top: 4}
-    species:
-      a:
-        traits:
-          x: {range: [0, top]}
-        interactions:
-          contest:
-            kernel: 2*(1 - 1/(1 + 1.2*exp(-4*(x - other.x))))
-            include_self: true
-          help: {kernel: exp(-(x - other.x)^2)}
-        birth:
-          rate: (4 - x)*(1 + help)/(2 + help)
-          mutation:
-            probability: mu
-            offspring:
-              x: normal(x, sigma)
-        death: c*contest*sqrt(contest)
-        initial: {density: 1, state: {x: "uniform(0.5, 1.5)"}}
-        observe: {size: x, stress: contest}
-    time: {end: 2, every: 1}
-"""
-
-NEUTRAL = """
-    K: 25
-    parameters: {b: 0, c: 0, s: 0, mu: 0.5, sigma: 0.6, residents: K, mutants: 0}
-    species:
-      a:
-        traits:
-          x: {}
-        interactions:
-          crowding: {kernel: 1}
-        birth:
-          rate: b + s*x
-          mutation:
-            probability: mu
-            offspring:
-              x: normal(x, sigma)
-        death: c*crowding
-        initial:
-          - {count: residents, state: {x: 0}}
-          - {count: mutants, state: {x: 1}}
-        observe: {square: x^2, fourth: x^4}
-    time: {end: 1, every: 1}
-"""
+from tests.support.models import ASYMMETRIC, NEUTRAL
 
 
 def test_nonlinear_interactions_agree_with_the_reference(model_of):
