@@ -149,3 +149,16 @@ def quantile(name: str, args: Arguments, p: ArrayLike) -> Floats:
     }
     with np.errstate(all="ignore"):
         return np.asarray(quantiles[name]() if name in quantiles else np.minimum(a, b) + np.abs(b - a) * p)
+
+
+def conditioned_quantile(name: str, args: Arguments, low: ArrayLike, high: ArrayLike, p: ArrayLike) -> Floats:
+    """The quantile of the law given that it falls in [low, high]. With a uniform `p` it draws from that law.
+
+    NaN where the range has too small a chance for the inversion to be accurate.
+    """
+    with np.errstate(all="ignore"):
+        below, upto = (
+            np.where(np.isfinite(end), tails(name, args, end)[0], np.greater(end, 0)) for end in (low, high)
+        )
+    drawn = np.clip(quantile(name, args, below + p * (upto - below)), low, high)
+    return np.where(upto - below > 1e-12 * upto, drawn, np.nan)

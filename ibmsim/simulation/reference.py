@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.model.population import Birth, Census, Immigration, PopulationModel, Species
+from ibmsim.model.events import Event, Product
+from ibmsim.model.population import Census, PopulationModel, Species
 from ibmsim.model.scaling import at_size
-from ibmsim.simulation import rules
+from ibmsim.simulation import semantics
 
 
 def simulate(model: PopulationModel, rng: np.random.Generator, step: float = np.inf) -> Floats:
@@ -23,6 +24,8 @@ def simulate(model: PopulationModel, rng: np.random.Generator, step: float = np.
 
 
 class Population:
+    """One path. `states` holds an array for each species, with a row per individual."""
+
     def __init__(self, model: PopulationModel, rng: np.random.Generator, step: float = np.inf) -> None:
         self.model, self.rng, self.step = at_size(model), rng, step
         self.time, self.events = 0.0, 0
@@ -32,10 +35,11 @@ class Population:
         """Stop at each of these times."""
         for time in times:
             while self.time < time:
-                self._go_on(min(time, self.time + self.step))
+                self._advance(min(time, self.time + self.step))
             yield
 
     def row(self) -> list[float]:
+        """The model's columns now."""
         row, unit = [], self.model.K * self.model.volume
         for index, (species, states) in enumerate(zip(self.model.species, self.states, strict=True)):
             row += [len(states), len(states) / unit]
@@ -53,76 +57,75 @@ class Population:
         groups = [
             g.states
             if isinstance(g, Census)
-            else rules.newcomers(species, g.state, values, g.count, self.rng)
+            else semantics.newcomers(species, g.state, values, g.count, self.rng)
             for g in species.initial
         ]
         states = np.concatenate(groups)
-        return states[rules.inside(species, states)]
+        return states[semantics.inside(species, states)]
 
     def _values(self, index: int) -> dict[str, Any]:
         """All that the formulas of a species see."""
         species, states = self.model.species[index], self.states[index]
-        values = {**self.model.parameters, "t": self.time, **rules.named(species, states)}
+        values = {**self.model.parameters, "t": self.time, **semantics.named(species, states)}
         for interaction in species.interactions:
             others = self.states[interaction.source]
-            pairs = rules.kernel(self.model, species, interaction, states[:, None], others[None, :])
+            pairs = semantics.kernel(self.model, species, interaction, states[:, None], others[None, :])
             if interaction.source == index and not interaction.include_self:
                 np.fill_diagonal(pairs, 0.0)
             values[interaction.name] = pairs.sum(axis=1)
         return values
 
-    def _go_on(self, limit: float) -> None:
+    def _advance(self, limit: float) -> None:
         """To the next event, or to `limit` if that comes first."""
         values = [self._values(index) for index in range(len(self.states))]
-        kinds: list[tuple[int, Birth | Immigration | None]] = []  # None is death
-        rates = []
-        for index, species in enumerate(self.model.species):
-            size, unit = len(self.states[index]), self.model.K * self.model.volume
-            kinds += [(index, rule) for rule in (None, *species.births, *species.immigration)]
-            rates.append(rules.rate(species.death, values[index], size))
-            rates += [rules.rate(birth.rate, values[index], size) for birth in species.births]
-            rates += [unit * rules.rate(source.rate, values[index], 1) for source in species.immigration]
+        events, rates = self.model.events, []
+        for event in events:
+            if event.actor is None:
+                now = {**self.model.parameters, "t": self.time}
+                rates.append(self.model.K * self.model.volume * semantics.rate(event.rate, now, 1))
+            else:
+                rates.append(semantics.rate(event.rate, values[event.actor], len(self.states[event.actor])))
         totals = np.array([rate.sum() for rate in rates])
-        arrival = self.time + self.rng.exponential(1 / totals.sum()) if totals.any() else np.inf
+        due = self.time + self.rng.exponential(1 / totals.sum()) if totals.any() else np.inf
 
-        duration, self.time = min(arrival, limit) - self.time, min(arrival, limit)
+        duration, self.time = min(due, limit) - self.time, min(due, limit)
         alive = [self._move(index, values[index], duration) for index in range(len(self.states))]
-        born = None
-        if arrival <= limit:
-            chosen = self._choose(totals)
-            (index, rule), who = kinds[chosen], self._choose(rates[chosen])
-            if isinstance(rule, Immigration):
-                species, now = self.model.species[index], {**self.model.parameters, "t": self.time}
-                born = index, rules.newcomers(species, rule.state, now, 1, self.rng)
-            elif rule is None:
-                alive[index][who] = False
-            elif alive[index][who]:
-                moved = values[index] | rules.named(self.model.species[index], self.states[index])
-                born = (
-                    rule.species,
-                    self._child(rule, {k: v[who] if np.ndim(v) else v for k, v in moved.items()}),
-                )
         self.events += sum(int(np.sum(~kept)) for kept in alive)
+        added: list[tuple[int, Floats]] = []
+        if due <= limit:
+            chosen = self._choose(totals)
+            added = self._happen(events[chosen], self._choose(rates[chosen]), values, alive)
         self.states = [states[kept] for states, kept in zip(self.states, alive, strict=True)]
-        if born:
-            index, states = born
-            states = states[rules.inside(self.model.species[index], states)]
+        for index, states in added:
             self.states[index] = np.concatenate([self.states[index], states])
-            self.events += len(states)
+
+    def _happen(
+        self, event: Event, who: int, values: list[dict[str, Any]], alive: list[Any]
+    ) -> list[tuple[int, Floats]]:
+        """Mark the actor as removed if it is, and return the species and the state of each product."""
+        actor = {**self.model.parameters, "t": self.time}
+        if event.actor is not None:
+            if not alive[event.actor][who]:  # absorbed during the step
+                return []
+            alive[event.actor][who] = not event.removes_actor
+            moved = semantics.named(self.model.species[event.actor], self.states[event.actor])
+            actor = {k: v[who] if np.ndim(v) else v for k, v in (values[event.actor] | moved).items()}
+        added = [(product.species, self._product(event, product, actor)) for product in event.products]
+        self.events += event.removes_actor or any(len(states) for _, states in added)
+        return added
 
     def _choose(self, weights: Floats) -> int:
+        """An index, with chances in proportion to the weights."""
         running = np.cumsum(weights)
         return int(np.searchsorted(running, self.rng.random() * running[-1], side="right"))
 
-    def _child(self, birth: Birth, parent: dict[str, Any]) -> Floats:
-        child, kept = rules.children(self.model, birth, parent, 1, self.rng)
-        if (
-            kept[0]
-            and birth.mutation
-            and self.rng.random() < rules.rate(birth.mutation.probability, parent, 1)[0]
-        ):
-            child = rules.mutants(self.model.species[birth.species], birth.mutation, parent, child, self.rng)
-        return child[kept]
+    def _product(self, event: Event, product: Product, actor: dict[str, Any]) -> Floats:
+        """Its state as one row, or no row if it falls beyond an absorbing boundary."""
+        species, mutation = self.model.species[product.species], product.mutation
+        state, kept = semantics.products(self.model, event, product, actor, 1, self.rng)
+        if kept[0] and mutation and self.rng.random() < semantics.rate(mutation.probability, actor, 1)[0]:
+            state = semantics.mutants(species, mutation, actor, state, self.rng)
+        return state[kept & semantics.inside(species, state)]
 
     def _move(self, index: int, values: dict[str, Any], duration: float) -> Any:
         """One Euler step. Returns who was not absorbed."""
@@ -141,6 +144,6 @@ class Population:
                     excess = np.maximum(farthest - side * wall, 0)
                     alive &= (excess == 0) | (variable.boundary == "closed")
                     after = after - side * excess
-            states[:, i] = np.clip(rules.wrapped(variable, after), variable.low, variable.high)
+            states[:, i] = np.clip(variable.wrapped(after), variable.low, variable.high)
         self.states[index] = states
         return alive

@@ -10,7 +10,7 @@ from ibmsim.analysis.martingales.sampling import time_breaks
 from ibmsim.analysis.martingales.verification import examine
 from ibmsim.formula.parse import parse
 from ibmsim.model import load
-from ibmsim.simulation import rules
+from ibmsim.simulation import semantics
 from tests.simulation.harness import verified
 from tests.support.models import BOX, FREE, GOMPERTZ, LOGISTIC, NEUTRAL, ROAMING, WALLS
 
@@ -122,7 +122,7 @@ def test_the_quick_sums_are_the_plain_ones(model_of, L, size):
     for index, species in enumerate(model.species):
         for interaction in species.interactions:
             own, others = crowds[index], crowds[interaction.source]
-            pairs = rules.kernel(model, species, interaction, own[:, None], others[None])
+            pairs = semantics.kernel(model, species, interaction, own[:, None], others[None])
             plain = pairs.sum(axis=1) - (np.diag(pairs) if interaction.source == index else 0)
             assert Neighbours(model, index, interaction).sums(own, chosen, others) == pytest.approx(
                 plain[chosen]

@@ -13,7 +13,7 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import COMPARISONS, Call, Expr, names, walk
 from ibmsim.model.population import Species, Variable
-from ibmsim.simulation import rules
+from ibmsim.simulation import semantics
 
 _JUMPS = (*COMPARISONS, "and", "or", "not", "floor", "where")
 _KINKS = ("abs", "min", "max")
@@ -73,7 +73,7 @@ class Functions:
             found.append(np.sin(2 * angle) if variables[i].boundary == "periodic" else np.cos(angle))
         if self.observed:
             held = np.clip(states, [v.low for v in variables], [v.high for v in variables])
-            values: rules.Values = {**self.parameters, "t": time, **rules.named(self.species, held)}
+            values: semantics.Values = {**self.parameters, "t": time, **semantics.named(self.species, held)}
             for expr in self.observed.values():
                 found.append(found[0] * evaluate(expr, values))
                 for i in flat:

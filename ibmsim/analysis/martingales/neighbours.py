@@ -7,7 +7,7 @@ import numpy as np
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import Interaction, PopulationModel
-from ibmsim.simulation import rules
+from ibmsim.simulation import semantics
 
 _BLOCK = 1 << 16  # pairs at a time
 
@@ -71,7 +71,7 @@ class Neighbours:
         return np.asarray(sums[focal_of])
 
     def _kernel(self, own: Floats, other: Floats) -> Floats:
-        return rules.kernel(self.model, self.species, self.interaction, own, other)
+        return semantics.kernel(self.model, self.species, self.interaction, own, other)
 
     def _is_sparse(self, focal: float, others: int) -> bool:
         return self.share < 0.15 and focal * others > 10_000

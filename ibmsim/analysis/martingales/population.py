@@ -5,44 +5,30 @@ one draw for each parent. Both estimates are unbiased, and their noise is counte
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ibmsim.analysis.martingales.functions import Frame, Functions
 from ibmsim.analysis.martingales.generator import Measures, Rule, State, Window, events_per_window
+from ibmsim.analysis.martingales.jumps import Sample, event_moments
 from ibmsim.analysis.martingales.neighbours import Neighbours
 from ibmsim.formula.derivative import derivative
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula
-from ibmsim.model.population import Birth, PopulationModel, Species
+from ibmsim.model.population import PopulationModel, Species
 from ibmsim.model.scaling import at_size
-from ibmsim.simulation import rules
+from ibmsim.simulation import semantics
 
 _DIFFERENCE = 1e-4  # the step of numerical derivatives, relative to the frame or to the window
-_DEAREST_SUMS = 50_000  # microseconds for the interactions of one species in one snapshot
+_COSTLIEST_SUMS = 50_000  # microseconds for the interactions of one species in one snapshot
 _ARRIVALS = 16  # drawn to represent the law of an immigrant
 
 
-@dataclass(frozen=True)
-class _Crowd:
-    """Individuals of one species from many snapshots."""
-
-    states: Floats
-    owner: Any  # the snapshot of each, in order
-    weight: Floats  # how many individuals each stands for
-    values: dict[str, Any]
-
-    def __len__(self) -> int:
-        return len(self.states)
-
-    def total(self, amounts: Floats, snapshots: int) -> Floats:
-        """From [function, individual] to [snapshot, function]."""
-        return np.array([np.bincount(self.owner, self.weight * row, snapshots) for row in amounts], float).T
-
-
 class PopulationGenerator:
+    """See `generator.Generator` for what its public methods return."""
+
     def __init__(self, model: PopulationModel) -> None:
         self.model = model = at_size(model)
         self.functions = [Functions(species, model.parameters) for species in model.species]
@@ -70,8 +56,9 @@ class PopulationGenerator:
                 count = state.row[self._counts[index]]
                 focal, sums = self._sample_size(index, state)
                 each = 0.02 * len(functions.labels)
-                looks = 4 + 2 * len(functions.species.births) + 4 * len(functions.moving)
-                cost += 60 + 2 * sums + each * (3 * count + looks * focal)
+                products = sum(len(event.products) for event in functions.species.actions)
+                evaluations = 4 + 2 * products + 4 * len(functions.moving)
+                cost += 60 + 2 * sums + each * (3 * count + evaluations * focal)
                 if focal < count:
                     wanted = min(wanted, focal * sum(state.row[i] for i in self._counts) / count)
         return wanted, cost + 0.05 * wanted
@@ -96,8 +83,8 @@ class PopulationGenerator:
         values = np.zeros((3, len(windows), len(self.observables)))
         for found, states in zip(values, (starts, probes, ends), strict=True):
             for index in indices:
-                crowd = self._sample(index, states)
-                found[:, self._columns[index]] = crowd.total(self._f(index, crowd, frames), len(windows))
+                sample = self._sample(index, states)
+                found[:, self._columns[index]] = sample.total(self._f(index, sample, frames), len(windows))
             if self._counts_events:
                 found[:, -1] = [state.events for state in states]
         slope = self._terms(starts, early, frames, lengths, rng)[0][:, [rule.summed for rule in self.rules]]
@@ -111,20 +98,20 @@ class PopulationGenerator:
         )
         wrong = []
         for index, species in enumerate(self.model.species):
-            crowd = self._sample(index, [state])
-            count, values = crowd.weight.sum(), crowd.values
+            sample = self._sample(index, [state])
+            count, values = sample.weight.sum(), sample.values
             due = {"count": (count, 0.0), "density": (count / unit, 0.0)}  # each with its size
-            for name, column in zip(species.variable_names, crowd.states.T, strict=True):
+            for name, column in zip(species.variable_names, sample.states.T, strict=True):
                 mean, sd = (column.mean(), column.std()) if count else (np.nan, np.nan)
                 due |= {f"{name}.mean": (mean, sd), f"{name}.sd": (sd, abs(mean))}
             wanted = {name for formula in species.observe.values() for name in formula.names}
             for near in self.neighbours[index]:
                 others = self._individuals(near.interaction.source, state)
-                if near.interaction.name in wanted and near.cost(len(crowd), others) < _DEAREST_SUMS:
-                    values[near.interaction.name] = self._sums(index, near, [state], [np.arange(len(crowd))])
+                if near.interaction.name in wanted and near.cost(len(sample), others) < _COSTLIEST_SUMS:
+                    values[near.interaction.name] = self._sums(index, near, [state], [np.arange(len(sample))])
             for name, formula in species.observe.items():
                 if formula.names <= values.keys():
-                    parts = crowd.weight * evaluate(formula.expr, values) / unit
+                    parts = sample.weight * evaluate(formula.expr, values) / unit
                     due[name] = (parts.sum(), np.abs(parts).sum())
             for name, (value, size) in due.items():
                 column_name = f"{species.name}.{name}"
@@ -134,13 +121,14 @@ class PopulationGenerator:
         return wrong
 
     def _individuals(self, index: int, state: State) -> Floats:
+        """The states of a whole species, a row each."""
         species = self.model.species[index]
         if not species.variables:
             return np.empty((int(state.row[self._counts[index]]), 0))
         return np.array([state.snapshot[f"{species.name}.{name}"] for name in species.variable_names]).T
 
     def _sample_size(self, index: int, state: State) -> tuple[int, float]:
-        """How many individuals to look at, and what their interactions cost."""
+        """How many individuals to sample, and what their interactions cost."""
         count = int(state.row[self._counts[index]])
         size = min(count, int(2 * events_per_window(count)) + 20)
         cost = sum(
@@ -148,12 +136,12 @@ class PopulationGenerator:
             for near in self.neighbours[index]
             if not near.constant
         )
-        if cost > _DEAREST_SUMS:
-            fewer = min(size, max(100, int(size * _DEAREST_SUMS / cost)))
+        if cost > _COSTLIEST_SUMS:
+            fewer = min(size, max(100, int(size * _COSTLIEST_SUMS / cost)))
             size, cost = fewer, cost * fewer / max(size, 1)
         return size, cost
 
-    def _sample(self, index: int, states: Sequence[State], rng: np.random.Generator | None = None) -> _Crowd:
+    def _sample(self, index: int, states: Sequence[State], rng: np.random.Generator | None = None) -> Sample:
         """With `rng`, some individuals and their interactions. Without, all and no interactions."""
         species = self.model.species[index]
         counts = np.array([state.row[self._counts[index]] for state in states])
@@ -169,9 +157,9 @@ class PopulationGenerator:
                     for them, size in zip(everyone, sizes, strict=True)
                 ]
                 everyone = [them[some] for them, some in zip(everyone, chosen, strict=True)]
-            looked = np.array([len(them) for them in everyone])
-            rows, owner = np.concatenate(everyone), np.repeat(np.arange(len(states)), looked)
-            weight = (counts / np.maximum(looked, 1))[owner] if rng else np.ones(len(rows))
+            sampled = np.array([len(them) for them in everyone])
+            rows, owner = np.concatenate(everyone), np.repeat(np.arange(len(states)), sampled)
+            weight = (counts / np.maximum(sampled, 1))[owner] if rng else np.ones(len(rows))
         else:  # one stands for all
             owner = np.flatnonzero(counts)
             rows, weight, chosen = (
@@ -180,12 +168,13 @@ class PopulationGenerator:
                 [np.arange(int(c > 0)) for c in counts],
             )
         times = np.array([state.time for state in states])
-        values = {**self.model.parameters, "t": times[owner], **rules.named(species, rows)}
+        values = {**self.model.parameters, "t": times[owner], **semantics.named(species, rows)}
         for near in self.neighbours[index] if rng else ():
             values[near.interaction.name] = self._sums(index, near, states, chosen)
-        return _Crowd(rows, owner, weight, values)
+        return Sample(rows, owner, weight, values)
 
     def _sums(self, index: int, near: Neighbours, states: Sequence[State], chosen: list[Any]) -> Floats:
+        """One interaction, for the chosen individuals of each snapshot."""
         source = near.interaction.source
         if near.constant:
             counts = np.array([state.row[self._counts[source]] for state in states])
@@ -197,148 +186,110 @@ class PopulationGenerator:
             ]
         )
 
-    def _frame(self, index: int, crowd: _Crowd, lengths: Floats) -> Frame:
+    def _frame(self, index: int, sample: Sample, lengths: Floats) -> Frame:
+        """The centre and the scale of each variable, in each window."""
         species, size = self.model.species[index], len(lengths)
-        counts = np.maximum(np.bincount(crowd.owner, minlength=size), 1)
+        counts = np.maximum(np.bincount(sample.owner, minlength=size), 1)
 
         def mean(x: Any) -> Floats:
-            return np.bincount(crowd.owner, np.ones(len(crowd)) * x, size) / counts
+            return np.bincount(sample.owner, np.ones(len(sample)) * x, size) / counts
 
         centre, scale = np.empty((2, size, len(species.variables)))
         for i, variable in enumerate(species.variables):
-            centre[:, i] = mean(crowd.states[:, i])
-            spread = np.sqrt(mean((crowd.states[:, i] - centre[crowd.owner, i]) ** 2))
+            centre[:, i] = mean(sample.states[:, i])
+            spread = np.sqrt(mean((sample.states[:, i] - centre[sample.owner, i]) ** 2))
             extent = variable.length if variable.length < np.inf else np.abs(centre[:, i])
             least = 1e-6 * extent
             if dynamics := species.dynamics.get(variable.name):
                 # Nobody should cross a feature of f much faster than the window lasts.
-                drift, noise = (mean(_coefficient(f, crowd) ** 2) for f in (dynamics.drift, dynamics.noise))
+                drift, noise = (mean(_coefficient(f, sample) ** 2) for f in (dynamics.drift, dynamics.noise))
                 least = np.maximum(0.02 * extent, 2 * (np.sqrt(drift) * lengths + np.sqrt(noise * lengths)))
             scale[:, i] = np.maximum(spread, least)
         return Frame(centre, np.where(scale > 0, scale, 1.0))
 
-    def _f(self, index: int, crowd: _Crowd, frames: list[Frame], states: Floats | None = None) -> Floats:
-        """The functions of a species, for the crowd or for states that take its members' places."""
-        states = crowd.states if states is None else states
-        return self.functions[index](states, frames[index][crowd.owner], crowd.values["t"])
+    def _f(self, index: int, sample: Sample, frames: list[Frame], states: Floats | None = None) -> Floats:
+        """The functions of a species, for the sample or for states that take its members' places."""
+        states = sample.states if states is None else states
+        return self.functions[index](states, frames[index][sample.owner], sample.values["t"])
 
     def _terms(
         self,
         states: Sequence[State],
-        crowds: list[_Crowd],
+        samples: list[Sample],
         frames: list[Frame],
         lengths: Floats,
         rng: np.random.Generator,
     ) -> Floats:
+        """[drift, bracket or rate × jump⁴; snapshot; rule; observable]."""
         size = len(states)
         terms = np.zeros((3, size, len(self.rules), len(self.observables)))
         places = iter(range(len(self.rules)))
-
-        def add(crowd: _Crowd, index: int, moments: Sequence[Floats], rate: Floats | None = None) -> None:
-            place = next(places)
-            for found, moment in zip(terms, moments, strict=False):
-                found[:, place, self._columns[index]] = crowd.total(moment, size)
-            if rate is not None and self._counts_events:
-                terms[:, :, place, -1] = crowd.total(rate[None], size).T
-
-        for index, (species, crowd) in enumerate(zip(self.model.species, crowds, strict=True)):
-            own = self._f(index, crowd, frames)
-            for birth in species.births:
-                for moments, rate in self._births(birth, crowd, frames, rng):
-                    add(crowd, birth.species, moments, rate)
-            if species.death:
-                rate = rules.rate(species.death, crowd.values, len(crowd))
-                add(crowd, index, _moments(rate, -own), rate)
-            for source in species.immigration:
-                owner = np.repeat(np.arange(size), _ARRIVALS if species.variables else 1)
-                values = {**self.model.parameters, "t": np.array([state.time for state in states])[owner]}
-                drawn = rules.newcomers(species, source.state, values, len(owner), rng)
-                weight = np.full(len(owner), self.model.K * self.model.volume * size / len(owner))
-                arrivals = _Crowd(drawn, owner, weight, values)
-                rate = rules.rate(source.rate, values, len(owner)) * rules.inside(species, drawn)
-                add(arrivals, index, _moments(rate, self._f(index, arrivals, frames)), rate)
-            for name, dynamics in species.dynamics.items():
-                shift, i = np.zeros_like(crowd.states), species.variable_names.index(name)
-                shift[:, i] = step = _DIFFERENCE * frames[index].scale[crowd.owner, i]
-                above, below = (
-                    self._f(index, crowd, frames, crowd.states + sign * shift) for sign in (1, -1)
-                )
-                slope = (above - below) / (2 * step)
-                if dynamics.drift:
-                    add(crowd, index, [_coefficient(dynamics.drift, crowd) * slope])
-                if dynamics.noise:
-                    variance = _coefficient(dynamics.noise, crowd) ** 2
-                    add(
-                        crowd,
-                        index,
-                        [variance * (above - 2 * own + below) / (2 * step**2), variance * slope**2],
-                    )
+        for index, (species, sample) in enumerate(zip(self.model.species, samples, strict=True)):
+            for event in species.events:
+                actors = self._outside(species, states) if event.actor is None else sample
+                f = partial(self._all_functions, frames, actors)
+                for moments, rate in event_moments(self.model, event, actors, f, rng):
+                    place = next(places)
+                    terms[:, :, place] = [actors.total(moment, size) for moment in moments]
+                    if self._counts_events:
+                        terms[:, :, place, -1] = actors.total(rate[None], size).T
+            for parts in self._motion_terms(index, sample, frames):
+                place = next(places)
+                for found, part in zip(terms, parts, strict=False):
+                    found[:, place, self._columns[index]] = sample.total(part, size)
             if self.functions[index].timed:
-                time, step = crowd.values["t"], _DIFFERENCE * lengths[crowd.owner]
+                time, step = sample.values["t"], _DIFFERENCE * lengths[sample.owner]
                 later, sooner = np.minimum(time + step, self.model.end), np.maximum(time - step, 0)
-                frame = frames[index][crowd.owner]
-                above, below = (self.functions[index](crowd.states, frame, t) for t in (later, sooner))
+                frame = frames[index][sample.owner]
+                above, below = (self.functions[index](sample.states, frame, t) for t in (later, sooner))
                 change = (above - below) / np.maximum(later - sooner, 1e-300)
-                terms[0, :, -1, self._columns[index]] = crowd.total(change, size)
+                terms[0, :, -1, self._columns[index]] = sample.total(change, size)
         return terms
 
-    def _births(
-        self, birth: Birth, crowd: _Crowd, frames: list[Frame], rng: np.random.Generator
-    ) -> Iterator[tuple[list[Floats], Floats]]:
-        """The moments and the rate of these births, then what mutation changes in them."""
-        rate = rules.rate(birth.rate, crowd.values, len(crowd))
-        # The laws of a child need not be defined for those who have none.
-        fertile = np.flatnonzero(rate)
-        parents = {name: v[fertile] if np.ndim(v) else v for name, v in crowd.values.items()}
-        frame, species = frames[birth.species][crowd.owner[fertile]], self.model.species[birth.species]
+    def _all_functions(
+        self, frames: list[Frame], actors: Sample, index: int, states: Floats, rows: Any
+    ) -> Floats:
+        """See `jumps.TestFunctions`. Those of the other species are 0."""
+        found = np.zeros((len(self.observables), len(states)))
+        frame, time = frames[index][actors.owner[rows]], actors.values["t"][rows]
+        found[self._columns[index]] = self.functions[index](states, frame, time)
+        return found
 
-        def outcome(rows: Any, states: Floats, chance: Floats) -> Floats:
-            """The three moments, and the rate in the shape of a fourth, for each of the crowd."""
-            f = self.functions[birth.species](states, frame[rows], parents["t"][rows])
-            found, taken = np.zeros((4, len(f), len(crowd))), rate[fertile[rows]] * chance
-            found[:3, :, fertile[rows]], found[3, :, fertile[rows]] = _moments(taken, f), taken[:, None]
-            return found
+    def _outside(self, species: Species, states: Sequence[State]) -> Sample:
+        """Stands in for the actors of an arrival: a few in each snapshot, of total weight K × volume."""
+        each = _ARRIVALS if species.variables else 1
+        owner = np.repeat(np.arange(len(states)), each)
+        values = {**self.model.parameters, "t": np.array([state.time for state in states])[owner]}
+        weight = np.full(len(owner), self.model.K * self.model.volume / each)
+        return Sample(np.empty((len(owner), 0)), owner, weight, values)
 
-        plain, kept = rules.children(self.model, birth, parents, len(fertile), rng)
-        found = outcome(np.arange(len(fertile)), plain, kept)
-        if not birth.mutation:
-            yield list(found[:3]), found[3, 0]
-            return
-        chance = rules.rate(birth.mutation.probability, parents, len(fertile)) * kept
-        rows = np.flatnonzero(chance)
-        some = {name: v[rows] if np.ndim(v) else v for name, v in parents.items()}
-        changed = rules.mutants(species, birth.mutation, some, plain[rows], rng)
-        change = outcome(rows, changed, chance[rows] * rules.inside(species, changed))
-        change[:, :, fertile] -= found[:, :, fertile] * chance
-        for part in (found + change, change):
-            yield list(part[:3]), part[3, 0]
-
-
-def _moments(rate: Floats, jump: Floats) -> list[Floats]:
-    jump = np.where(rate > 0, jump, 0.0)
-    square = jump * jump
-    return [rate * jump, rate * square, rate * square * square]
+    def _motion_terms(self, index: int, sample: Sample, frames: list[Frame]) -> Iterator[list[Floats]]:
+        """Itô's formula: drift f′ for a drift; ½ noise² f″ and the bracket (noise f′)² for a noise."""
+        species = self.model.species[index]
+        own = self._f(index, sample, frames)
+        for name, dynamics in species.dynamics.items():
+            shift, i = np.zeros_like(sample.states), species.variable_names.index(name)
+            shift[:, i] = step = _DIFFERENCE * frames[index].scale[sample.owner, i]
+            above, below = (self._f(index, sample, frames, sample.states + sign * shift) for sign in (1, -1))
+            slope = (above - below) / (2 * step)
+            if dynamics.drift:
+                yield [_coefficient(dynamics.drift, sample) * slope]
+            if dynamics.noise:
+                variance = _coefficient(dynamics.noise, sample) ** 2
+                yield [variance * (above - 2 * own + below) / (2 * step**2), variance * slope**2]
 
 
-def _coefficient(formula: Formula | None, crowd: _Crowd) -> Any:
-    return evaluate(formula.expr, crowd.values) if formula else 0.0
+def _coefficient(formula: Formula | None, sample: Sample) -> Any:
+    return evaluate(formula.expr, sample.values) if formula else 0.0
 
 
 def _rules(species: Species) -> Iterator[tuple[Rule, Formula]]:
     """In the order in which `_terms` adds them."""
-
-    def numbered(key: str, index: int, entries: Sequence[object]) -> str:
-        return f"{species.name}.{key}" + (f".{index}" if len(entries) > 1 else "")
-
-    for i, birth in enumerate(species.births):
-        name = numbered("birth", i, species.births)
-        yield Rule(f"{name}.rate"), birth.rate
-        if birth.mutation:
-            yield Rule(f"{name}.mutation.probability", summed=False), birth.mutation.probability
-    if species.death:
-        yield Rule(f"{species.name}.death"), species.death
-    for i, source in enumerate(species.immigration):
-        yield Rule(f"{numbered('immigration', i, species.immigration)}.rate"), source.rate
+    for event in species.events:
+        name = f"{species.name}.{event.name}"
+        yield Rule(name if event.name == "death" else f"{name}.rate"), event.rate
+        if mutation := next((product.mutation for product in event.products if product.mutation), None):
+            yield Rule(f"{name}.mutation.probability", summed=False), mutation.probability
     for name, dynamics in species.dynamics.items():
         if dynamics.drift:
             yield Rule(f"{species.name}.dynamics.{name}.drift"), dynamics.drift

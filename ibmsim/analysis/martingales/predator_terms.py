@@ -77,7 +77,7 @@ class PredatorGenerator:
         for rule, (formula, step) in enumerate(
             ((model.prey.birth, 1), (model.prey.death, -1)) if prey else ()
         ):
-            change = step * np.eye(5)[0] + self._aftermath(prey + step, ages)
+            change = step * np.eye(5)[0] + self._forced_changes(prey + step, ages)
             add(rule, prey * predator_rates.rate(model, formula, np.zeros(1), density), change)
         newborn = len(ages) - 1
         for r, (status, age) in enumerate(zip(self._statuses, ages, strict=True)):
@@ -85,9 +85,9 @@ class PredatorGenerator:
                 continue
             ramp, slope = self._ramp(r, age)
             if not self._fixed[r]:
-                changes = self._change(r, ramp) + self._aftermath_of_ends(prey, ages, r)
+                changes = self._change(r, ramp) + self._forced_after_ends(prey, ages, r)
                 add(2 + 3 * r, fast * predator_rates.hazard(model, status, age, density), changes)
-            arrival = np.eye(5)[1 + 2 * newborn] + self._aftermath(prey, _joined(ages, newborn))
+            arrival = np.eye(5)[1 + 2 * newborn] + self._forced_changes(prey, _joined(ages, newborn))
             add(3 + 3 * r, predator_rates.rate(model, status.birth, age, density), arrival)
             add(4 + 3 * r, predator_rates.rate(model, status.death, age, density), _leaving(r, ramp))
             terms[0, -1] += fast * slope.sum() * self._weights[:, 2 + 2 * r]
@@ -126,18 +126,18 @@ class PredatorGenerator:
             [np.delete(age, index) if k == r else age for k, age in enumerate(ages)], self._next(r)
         )
 
-    def _aftermath_of_ends(self, prey: int, ages: list[Floats], r: int) -> Floats:
+    def _forced_after_ends(self, prey: int, ages: list[Floats], r: int) -> Floats:
         """The same for all, but for the oldest few, who may be part of it."""
         after, count = max(prey - (r == 0), 0), len(ages[r])
-        usual = self._aftermath(after, self._ended(ages, r, count - 1))
+        usual = self._forced_changes(after, self._ended(ages, r, count - 1))
         changes = np.tile(usual, (count, 1))
         for index in range(count if usual.any() else 0):
-            changes[index] = self._aftermath(after, self._ended(ages, r, index))
+            changes[index] = self._forced_changes(after, self._ended(ages, r, index))
             if np.array_equal(changes[index], usual):
                 break
         return changes
 
-    def _aftermath(self, prey: int, ages: list[Floats]) -> Floats:
+    def _forced_changes(self, prey: int, ages: list[Floats]) -> Floats:
         """The change of the totals as those whose hazard is now infinite end their status."""
         change = np.zeros(5)
         while (r := self._overdue(prey, ages)) is not None:

@@ -1,4 +1,4 @@
-"""Choose the windows in which to look at paths.
+"""Choose the windows in which to observe paths.
 
 Each window is chosen from the past alone and probed at a uniform random time, so its length times the
 drift there is an unbiased estimate of the compensator. The choices below bear on power, and on how soon
@@ -21,7 +21,7 @@ _BUDGET = 5e6  # microseconds of evaluation at effort 1, by a fixed estimate so 
 _FEWEST_WINDOWS = 400  # however large the population, and more for an effort above 1
 _LONGEST = 1 / 20  # of the run
 _NEGLIGIBLE = 1e-7  # of the run
-_REVIEW = 20  # windows between two looks at the speed of relaxation
+_REVIEW = 20  # windows between two estimates of the speed of relaxation
 _MOST_BREAKS = 1000
 
 
@@ -53,21 +53,21 @@ class Sampler:
             yield from self._follow(self._start(), first)
 
     def _follow(self, path: Path, length: float) -> Iterator[tuple[Window, float]]:
-        end, start = self.model.end, self._look(path, 0.0)
+        end, start = self.model.end, self._state_at(path, 0.0)
         events = duration = 0.0  # over the last few windows
-        looks, relaxation = 0, 0.0
+        taken, relaxation = 0, 0.0
         while start.time < end:
-            if looks % _REVIEW == 0:
+            if taken % _REVIEW == 0:
                 # A probe would nearly always miss a transient much shorter than its window.
                 relaxation = self.generator.relaxation(start, self.rng)
-            looks += 1
+            taken += 1
             wanted, cost = self.generator.pace(start)
             if duration:
                 length = min(4 * length, wanted * duration / max(events, 0.1))
             length = max(min(length, 1 / (relaxation + 1 / (_LONGEST * end))), 1e-12 * end)
             finish = min(start.time + length, self.breaks[bisect.bisect_right(self.breaks, start.time)])
-            probe = self._look(path, min(finish, self.rng.uniform(start.time, finish)))
-            window = Window(start, probe, self._look(path, finish))
+            probe = self._state_at(path, min(finish, self.rng.uniform(start.time, finish)))
+            window = Window(start, probe, self._state_at(path, finish))
             yield window, cost
             events = 0.7 * events + window.end.events - start.events
             duration = 0.7 * duration + finish - start.time
@@ -76,20 +76,21 @@ class Sampler:
             self.spent += cost
             if due >= end or (self.replicates > 1 and self.spent > 0.9 * self.budget):
                 return
-            start = self._look(path, due) if due > finish and self.replicates == 1 else window.end
+            start = self._state_at(path, due) if due > finish and self.replicates == 1 else window.end
 
     def _first_length(self) -> float:
         """From a path of its own, which is not tested."""
         path, length = self._start(), 1e-9 * self.model.end
-        wanted, _ = self.generator.pace(self._look(path, 0.0))
-        while length < _LONGEST * self.model.end and self._look(path, length).events < wanted / 2:
+        wanted, _ = self.generator.pace(self._state_at(path, 0.0))
+        while length < _LONGEST * self.model.end and self._state_at(path, length).events < wanted / 2:
             length *= 2
         return length
 
     def _start(self) -> Path:
         return self.process.start(self.seed.spawn(1)[0])
 
-    def _look(self, path: Path, time: float) -> State:
+    def _state_at(self, path: Path, time: float) -> State:
+        """Advance the path to that time."""
         times, rows = np.array([time]), np.empty((1, len(self.model.columns)))
         while not path.advance(times, rows):
             self.waiting()

@@ -8,10 +8,9 @@ import numpy as np
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.functions import Values, function
-from ibmsim.formula.written import Law
 from ibmsim.limits.adaptive.community import error_at, invalid
 from ibmsim.limits.adaptive.scope import mutating
-from ibmsim.model.population import Birth, PopulationModel, Variable
+from ibmsim.model.population import Birth, PopulationModel
 
 _SYMMETRIC = ("fixed", "normal", "laplace", "uniform")
 
@@ -47,7 +46,10 @@ class Mutations:
             elif drawn.min() < variable.low or drawn.max() > variable.high:
                 outside = (drawn < variable.low) | (drawn > variable.high)
                 closed = variable.boundary == "closed"
-                again = _conditioned(law, arguments, variable, rng.random(len(drawn))) if closed else np.nan
+                again: Any = np.nan
+                if closed:
+                    ends = variable.low, variable.high
+                    again = laws.conditioned_quantile(law.name, arguments, *ends, rng.random(len(drawn)))
                 drawn = np.where(outside, again, drawn)
                 if closed and np.isnan(drawn).any():
                     problem = f"has no chance of falling within the range of `{variable.name}`"
@@ -109,11 +111,3 @@ class Mutations:
 
 def mutations_of(model: PopulationModel) -> list[Mutations]:
     return [Mutations(model, s, birth) for s in range(len(model.species)) for birth in mutating(model, s)]
-
-
-def _conditioned(law: Law, arguments: list[Any], variable: Variable, uniform: Floats) -> Floats:
-    """Draws within the range, by inversion. NaN where the range has too small a chance for that."""
-    below = laws.tails(law.name, arguments, variable.low)[0] if np.isfinite(variable.low) else 0.0
-    upto = laws.tails(law.name, arguments, variable.high)[0] if np.isfinite(variable.high) else 1.0
-    drawn = laws.quantile(law.name, arguments, below + uniform * (upto - below))
-    return np.where(upto - below > 1e-12 * upto, np.clip(drawn, variable.low, variable.high), np.nan)

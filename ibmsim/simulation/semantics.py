@@ -1,4 +1,4 @@
-"""The rules of a population model in plain NumPy, for the reference simulator and for `verify`.
+"""What a population model means, in plain NumPy, for the reference simulator and for `verify`.
 
 Nothing here is used by the compiled engines, so each side checks the other. A set of individuals is an
 array with a row for each, and a column for each variable of their species.
@@ -13,21 +13,24 @@ from ibmsim.errors import RunError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula, Law
-from ibmsim.model.population import Birth, Interaction, Mutation, PopulationModel, Species, Variable
+from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.population import Interaction, PopulationModel, Species, Variable
 
 Values = Mapping[str, Any]  # what formulas see: numbers, or arrays with an entry per individual
 
 _REDRAWS = 10  # of a law, before its conditioned form is inverted instead
-_FLIGHTS = 10_000
+_DISPERSALS = 10_000  # tries at one that ends within a closed space
 
 
 def named(species: Species, states: Floats, prefix: str = "") -> dict[str, Floats]:
+    """The columns of the states, by the names that formulas use."""
     return {prefix + name: states[..., i] for i, name in enumerate(species.variable_names)}
 
 
-def rate(formula: Formula | None, values: Values, size: int) -> Floats:
-    found = np.zeros(size) + (evaluate(formula.expr, values) if formula else 0.0)
-    if formula and not np.all((found >= 0) & (found < np.inf)):
+def rate(formula: Formula, values: Values, size: int) -> Floats:
+    """A rate or a probability for each of `size` individuals, checked."""
+    found = np.zeros(size) + evaluate(formula.expr, values)
+    if not np.all((found >= 0) & (found < np.inf)):
         raise RunError(f"'{formula.text}' is negative or undefined", "Mend the formula.", formula.place)
     return found
 
@@ -58,12 +61,6 @@ def inside(species: Species, states: Floats) -> Any:
     return kept
 
 
-def wrapped(variable: Variable, x: Floats) -> Floats:
-    if variable.boundary != "periodic":
-        return x
-    return np.where(_outside(variable, x), variable.low + (x - variable.low) % variable.length, x)
-
-
 def newcomers(
     species: Species, state: Mapping[str, Law], values: Values, size: int, rng: np.random.Generator
 ) -> Floats:
@@ -75,33 +72,41 @@ def newcomers(
     return states
 
 
-def children(
-    model: PopulationModel, birth: Birth, parents: Values, size: int, rng: np.random.Generator
+def products(
+    model: PopulationModel,
+    event: Event,
+    product: Product,
+    actors: Values,
+    size: int,
+    rng: np.random.Generator,
 ) -> tuple[Floats, Any]:
-    """A child of each parent before mutation, and whether it is still in range."""
-    species = model.species[birth.species]
-    states = np.empty((size, len(species.variables)))
-    for i, variable in enumerate(species.variables):
-        law = birth.offspring.get(variable.name)
-        states[:, i] = (
-            _draw(law, variable, parents, size, rng) if law else wrapped(variable, parents[variable.name])
-        )
+    """One product for each actor, before mutation, and whether it is still in range."""
+    species = model.species[product.species]
+    if event.actor is None:
+        states = newcomers(species, product.laws, actors, size, rng)
+    else:
+        states = np.empty((size, len(species.variables)))
+        for i, variable in enumerate(species.variables):
+            law = product.laws.get(variable.name)
+            states[:, i] = (
+                _draw(law, variable, actors, size, rng) if law else variable.wrapped(actors[variable.name])
+            )
     kept = inside(species, states)
-    if birth.dispersal:
-        _disperse(model, birth.dispersal, parents, states, kept, rng)
+    if product.dispersal:
+        _disperse(model, product.dispersal, actors, states, kept, rng)
     return states, kept & inside(species, states)
 
 
 def mutants(
-    species: Species, mutation: Mutation, parents: Values, states: Floats, rng: np.random.Generator
+    species: Species, mutation: Mutation, actors: Values, states: Floats, rng: np.random.Generator
 ) -> Floats:
-    """The same children, had each one mutated."""
+    """The same products, had each one mutated."""
     changed = states.copy()
-    shrink = 1.0 if mutation.shrink is None else float(evaluate(mutation.shrink, parents))
+    shrink = 1.0 if mutation.shrink is None else float(evaluate(mutation.shrink, actors))
     for name, law in mutation.offspring.items():
         i = species.variable_names.index(name)
-        origin = (1 - shrink) * parents.get(name, states[:, i])
-        changed[:, i] = _draw(law, species.variables[i], parents, len(states), rng, origin, shrink)
+        origin = (1 - shrink) * actors.get(name, states[:, i])
+        changed[:, i] = _draw(law, species.variables[i], actors, len(states), rng, origin, shrink)
     return changed
 
 
@@ -129,7 +134,7 @@ def _draw(
     arguments, origin = _arguments(law, values, size), np.zeros(size) + origin
     x = origin + scale * laws.sample(law.name, arguments, rng, size)
     if variable.boundary != "closed":
-        return wrapped(variable, x)
+        return variable.wrapped(x)
     for attempt in range(_REDRAWS + 1):
         again = np.flatnonzero(_outside(variable, x))
         if not len(again):
@@ -137,33 +142,31 @@ def _draw(
         some = [argument[again] for argument in arguments]
         if attempt < _REDRAWS:
             x[again] = origin[again] + scale * laws.sample(law.name, some, rng)
-    low, high = (
-        laws.tails(law.name, some, (end - origin[again]) / scale)[0] for end in (variable.low, variable.high)
-    )
-    if np.any(high - low <= 1e-9 * high) or np.any(laws.variance(law.name, some) == 0):
+    low, high = ((end - origin[again]) / scale for end in (variable.low, variable.high))
+    drawn = laws.conditioned_quantile(law.name, some, low, high, rng.random(len(again)))
+    if np.isnan(drawn).any():
         cause = f"'{law.text}' falls outside the range of {variable.name} nearly always"
         raise RunError(cause, "Change it, or widen the range.", law.place)
-    drawn = origin[again] + scale * laws.quantile(law.name, some, rng.uniform(low, high))
-    x[again] = np.clip(drawn, variable.low, variable.high)
+    x[again] = np.clip(origin[again] + scale * drawn, variable.low, variable.high)
     return x
 
 
 def _disperse(
-    model: PopulationModel, law: Law, parents: Values, states: Floats, kept: Any, rng: np.random.Generator
+    model: PopulationModel, law: Law, actors: Values, states: Floats, kept: Any, rng: np.random.Generator
 ) -> None:
-    """A flight that crosses a closed boundary is drawn again, both its length and its direction."""
-    arguments, flying = _arguments(law, parents, len(states)), np.flatnonzero(kept)
-    for _ in range(_FLIGHTS):
-        direction = rng.normal(size=(len(flying), len(model.space)))
-        length = laws.sample(law.name, [argument[flying] for argument in arguments], rng)
-        landing = states[flying, : len(model.space)]
+    """A dispersal that crosses a closed boundary is drawn again, both its length and its direction."""
+    arguments, pending = _arguments(law, actors, len(states)), np.flatnonzero(kept)
+    for _ in range(_DISPERSALS):
+        direction = rng.normal(size=(len(pending), len(model.space)))
+        length = laws.sample(law.name, [argument[pending] for argument in arguments], rng)
+        landing = states[pending, : len(model.space)]
         landing += direction * (length / np.linalg.norm(direction, axis=1))[:, None]
-        again = np.zeros(len(flying), dtype=bool)
+        again = np.zeros(len(pending), dtype=bool)
         for i, axis in enumerate(model.space):
-            landing[:, i] = wrapped(axis, landing[:, i])
+            landing[:, i] = axis.wrapped(landing[:, i])
             again |= _outside(axis, landing[:, i]) & (axis.boundary == "closed")
-        states[flying[~again], : len(model.space)] = landing[~again]
-        flying = flying[again]
-        if not len(flying):
+        states[pending[~again], : len(model.space)] = landing[~again]
+        pending = pending[again]
+        if not len(pending):
             return
     raise RunError(f"'{law.text}' leaves the space nearly always", "Shorten the dispersal.", law.place)
