@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import ibmsim
+from ibmsim import cache
 from ibmsim.errors import InputError
 from ibmsim.formula.evaluate import Floats
-from ibmsim.simulation.compiled import cache, entry, link, modes
+from ibmsim.simulation.compiled import entry, link, modes
 from ibmsim.simulation.compiled.block import Block, Word, below
 from ibmsim.simulation.compiled.entry import compile_entry
 from tests.support.engine_scenarios import SCENARIOS
