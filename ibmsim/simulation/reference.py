@@ -103,7 +103,7 @@ class Population:
         self, event: Event, who: int, values: list[dict[str, Any]], alive: list[Any]
     ) -> list[tuple[int, Floats]]:
         """Mark the actor as removed if it is, and return the species and the state of each product."""
-        actor = {**self.model.parameters, "t": self.time}
+        actor: dict[str, Any] = {**self.model.parameters, "t": self.time}
         if event.actor is not None:
             if not alive[event.actor][who]:  # absorbed during the step
                 return []
