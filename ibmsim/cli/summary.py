@@ -96,7 +96,11 @@ def _show(result: Result) -> None:
 
 def _error(estimate: float | None) -> str:
     """A solver's estimate of its relative error, for the screen."""
-    return "unknown" if estimate is None else f"{estimate:.1e}"
+    if estimate is None:
+        return "unknown"
+    if estimate >= 0.995:
+        return "100% or more"
+    return f"{100 * estimate:.2g}%" if estimate >= 1e-4 or estimate == 0 else f"{estimate:.0e}"
 
 
 def show_files(folder: Path, stored: dict[str, Any]) -> None:

@@ -103,4 +103,4 @@ def test_limit_shows_the_error_of_each_column(solver, capsys):
     with pytest.raises(SystemExit):
         main(["limit", "two.yaml", "--no-plots"])
     rows = {words[0]: words[-1] for line in capsys.readouterr().out.splitlines() if (words := line.split())}
-    assert (rows["a.density"], rows["b.density"]) == ("4.0e-03", "unknown")
+    assert (rows["a.density"], rows["b.density"]) == ("0.4%", "unknown")

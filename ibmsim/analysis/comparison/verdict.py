@@ -51,7 +51,9 @@ def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
     room = (guess - tolerance if exceeds else tolerance - guess) - limit_error
     # One value beyond the tolerance settles `differs`, whereas `agrees` needs all of them within it.
     reachable = room + error > 0
-    if not (reachable.any() if exceeds else reachable.all() and limit_error.max() < tolerance):
+    if not (
+        reachable[guess > tolerance].any() if exceeds else reachable.all() and limit_error.max() < tolerance
+    ):
         return None
     # Where the gap is too close to the tolerance to tell, suppose it to be half a standard error away.
     room = np.where(room > -error, np.maximum(room, np.minimum(error, tolerance) / 2), room)
