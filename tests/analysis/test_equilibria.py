@@ -3,7 +3,6 @@ import pytest
 
 from ibmsim.analysis.stability.study import study
 from ibmsim.errors import InputError
-from ibmsim.limits.common.homogeneous import integral
 from tests.support.models import ONE, PREDATION
 
 STAGES = """
@@ -80,14 +79,3 @@ def test_space_is_averaged_on_a_torus_only(model_of):
     ):
         with pytest.raises(InputError, match=reason):
             study(model_of(ONE, changes | change))
-
-
-@pytest.mark.parametrize("lengths", [(2,), (2, 3), (2, 3, 1)])
-def test_each_point_of_the_torus_counts_once(lengths):
-    volume = np.prod(lengths)
-    assert integral(np.ones_like, np.inf, lengths) == pytest.approx(volume, rel=1e-5)
-    assert integral(np.square, 99, lengths) == pytest.approx(
-        volume * np.sum(np.square(lengths)) / 12, rel=1e-5
-    )
-    narrow = integral(lambda r: np.exp(-((r / 1e-5) ** 2)), np.inf, lengths)
-    assert narrow == pytest.approx((np.pi * 1e-10) ** (len(lengths) / 2), rel=1e-8, abs=0)

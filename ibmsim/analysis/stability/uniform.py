@@ -3,15 +3,15 @@
 from dataclasses import replace
 
 from ibmsim.formula.derivative import fold
-from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.tree import Expr, Number, factors, names, product
 from ibmsim.formula.written import Law
-from ibmsim.limits.common import homogeneous
+from ibmsim.limits.common import homogeneous, radial
 from ibmsim.model.events import Product
 from ibmsim.model.population import Census, Group, Interaction, PopulationModel, Species
 
 
 def refusal(model: PopulationModel) -> str | None:
+    """Why the model has no solution that is even in space, or none that ignores distance."""
     if reason := homogeneous.refusal(model):
         return f"{reason}, so an even spread does not stay even"
     for species in model.species:
@@ -27,6 +27,7 @@ def well_mixed(model: PopulationModel) -> PopulationModel:
 
 
 def _mixed(model: PopulationModel, species: Species) -> Species:
+    """The species without its positions."""
     axes = {axis.name for axis in model.space}
 
     def traits_only(entries: dict) -> dict:
@@ -61,21 +62,23 @@ def _centred(law: Law, model: PopulationModel) -> Law:
 
 
 def _averaged(model: PopulationModel, species: Species, census: Census) -> Group:
+    """A census as a group with its mean traits."""
     means = list(zip(species.variable_names, census.states.mean(axis=0), strict=True))[len(model.space) :]
     return Group(len(census.states) / model.volume, {name: Law("fixed", (Number(m),)) for name, m in means})
 
 
 def _integrated(model: PopulationModel, interaction: Interaction) -> Interaction:
-    radial, rest = _split(model, interaction)
+    """The interaction at an even density of 1."""
+    spatial, rest = _split(model, interaction)
     lengths = [axis.length for axis in model.space]
-    total = homogeneous.integral(lambda r: evaluate(radial, {"distance": r}), interaction.within, lengths)
+    total = radial.checked(radial.quadrature(spatial, interaction.within, lengths), interaction.kernel).total
     return replace(interaction, kernel=replace(interaction.kernel, expr=total * rest))
 
 
 def _split(model: PopulationModel, interaction: Interaction) -> tuple[Expr, Expr]:
     """The factors of a kernel that use `distance`, and the others."""
     sides = factors(fold(interaction.kernel.expr, model.parameters))
-    radial, rest = (
+    spatial, rest = (
         [[f for f in side if ("distance" in names(f)) == uses] for side in sides] for uses in (True, False)
     )
-    return product(*radial), product(*rest)
+    return product(*spatial), product(*rest)

@@ -9,6 +9,7 @@ from ibmsim.model.population import PopulationModel, Species
 
 
 def equation(model: PopulationModel, latex: bool = False) -> list[str]:
+    """The equations of densities and pairs, the closure and the kernels, a line each."""
     write = Notation(latex)
     lines = [_density(model, index, write) for index in range(len(model.species))]
     a, b, c = map(show.number, model.limit.closure)
@@ -48,12 +49,18 @@ def equation(model: PopulationModel, latex: bool = False) -> list[str]:
 
 
 def _density(model: PopulationModel, index: int, write: Notation) -> str:
+    """The equation of one mean density."""
     species, minus = model.species[index], write.either(" − ", " - ")
-    gains = [_events(model, s, b.rate, write) for s in model.species for b in s.births if b.species == index]
-    gains += [write.formula(source.rate.expr) for source in species.immigration]
+    gains: list[str] = []
+    losses: list[str] = []
+    for owner in model.species:
+        for event in owner.events:
+            if change := event.count_changes.get(index, 0):
+                arrival = event.actor is None
+                term = write.formula(event.rate.expr) if arrival else _events(model, owner, event.rate, write)
+                (gains if change > 0 else losses).extend([term] * abs(change))
     right = " + ".join(gains) or "0"
-    if species.death:
-        loss = _events(model, species, species.death, write)
+    if loss := " + ".join(losses):
         right += minus + (f"({loss})" if " + " in loss else loss)
     return f"{write.rate(write.indexed('N', species.name))} = {right}"
 

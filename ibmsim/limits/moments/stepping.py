@@ -14,6 +14,8 @@ from ibmsim.limits.moments.system import System
 
 
 class Stepper:
+    """Adaptive steps from the initial state."""
+
     def __init__(self, system: System, tolerance: float, longest: float) -> None:
         self.system, self.tolerance, self.longest = system, tolerance, longest
         self.time, self.clock = 0.0, inside(0.0, system.model.end)
@@ -28,9 +30,11 @@ class Stepper:
             self.restart(self.state)
 
     def _change(self, time: float, state: Any) -> Any:
+        """The slope, with the time kept within the present stretch."""
         return self.system.change(self.clock(time), state)
 
     def restart(self, state: Any) -> None:
+        """Go on from this state."""
         self.state, self.slope = state, self._change(self.time, state)
 
     def towards(self, stop: float) -> None:
@@ -55,6 +59,7 @@ class Stepper:
                 )
 
     def _attempt(self, h: float, end: float) -> tuple[Any, Any, Any]:
+        """The state and the slope after a step h, and an estimate of its error."""
         change, y, k1, middle = self._change, self.state, self.slope, self.time + h / 2
         half, whole = _phis(self.motion * (h / 2)), _phis(self.motion * h)
         midway = half[0] * y + h / 2 * half[1] * k1

@@ -5,50 +5,61 @@ is one complex vector: N, then the Fourier modes of C[i, j] for i <= j. Motion i
 """
 
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.tree import Expr, names
-from ibmsim.limits.common.formulas import rate_formulas
-from ibmsim.limits.moments.lattice import Lattice, mirrored, radial
-from ibmsim.limits.moments.rules import Linear, constant, linear
+from ibmsim.formula.tree import Expr
+from ibmsim.limits.moments.lattice import Lattice, kernel_at, mirrored
+from ibmsim.limits.moments.scope import Linear, constant, linear
+from ibmsim.model.events import Event
 from ibmsim.model.population import Dynamics, Group, PopulationModel
 
 Pairs = dict[tuple[int, int], Any]
 
 
+class Action(NamedTuple):
+    """An event that has an actor."""
+
+    event: Event
+    actor: int
+    rate: Linear
+    products: list[tuple[int, Any]]  # the species of each, and the modes of its step from the actor
+
+
 class System:
-    def __init__(self, model: PopulationModel, lattice: Lattice) -> None:
+    """The right side of the equations. Every kernel is multiplied by `strength`, to measure its effect."""
+
+    def __init__(self, model: PopulationModel, lattice: Lattice, strength: float = 1.0) -> None:
         self.model, self.lattice, self.count = model, lattice, len(model.species)
         self.pairs = list(combinations_with_replacement(range(self.count), 2))
-        self.kernels = [[lattice.kernel(i) for i in s.interactions] for s in model.species]
+        self.kernels = [[strength * lattice.kernel(i) for i in s.interactions] for s in model.species]
         self.kernel_modes = [[lattice.forward(w) * lattice.cell for w in row] for row in self.kernels]
         self.own_share = [
             [
-                float(radial(model, i)(np.zeros(()))) / model.K
-                if i.include_self and i.source == index
-                else 0.0
+                float(kernel_at(model, i, 0.0)) / model.K if i.include_self and i.source == index else 0.0
                 for i in s.interactions
             ]
             for index, s in enumerate(model.species)
         ]
-        # Each event: who acts, its rate, and for a birth the child's species and the modes of its step.
-        self.events: list[tuple[int, Linear, int | None, Any]] = []
-        for index, species in enumerate(model.species):
-            if species.death:
-                self.events.append((index, linear(model, species, species.death), None, None))
-            for birth in species.births:
-                step = lattice.forward(lattice.dispersal(birth)).conj()
-                self.events.append((index, linear(model, species, birth.rate), birth.species, step))
-        self.arrivals = [(i, source.rate) for i, s in enumerate(model.species) for source in s.immigration]
-        self.timed = any("t" in names(expr) for one in model.species for expr in rate_formulas(one))
+        self.actions = [
+            Action(
+                event,
+                index,
+                linear(model, species, event.rate),
+                [(p.species, lattice.forward(lattice.dispersal(p)).conj()) for p in event.products],
+            )
+            for index, species in enumerate(model.species)
+            for event in species.actions
+        ]
+        self.arrivals = [(p.species, e.rate) for s in model.species for e in s.arrivals for p in e.products]
+        self.timed = any("t" in formula.names for species in model.species for formula in species.formulas())
         self.modes_shape = np.broadcast(*lattice.phases).shape
         self.unit = np.zeros(self.modes_shape)  # the modes of the constant 1
         self.unit.flat[0] = np.prod(lattice.shape)
-        motion = [self._motion(index) for index in range(self.count)]
+        motion = [self.motion_of(index) for index in range(self.count)]
         self.motion = self.pack(
             np.zeros(self.count), {(i, j): motion[i].conj() + motion[j] for i, j in self.pairs}
         )
@@ -60,6 +71,7 @@ class System:
         return self.pack(density, {(i, j): density[i] * density[j] * self.unit for i, j in self.pairs})
 
     def pack(self, density: Floats, modes: Pairs) -> Any:
+        """The state, from N and the modes of C."""
         return np.concatenate([density, *(modes[pair].ravel() for pair in self.pairs)], dtype=complex)
 
     def unpack(self, state: Any) -> tuple[Floats, Pairs, Pairs]:
@@ -72,6 +84,7 @@ class System:
         return state[: self.count].real, modes, pairs
 
     def without(self, species: int, state: Any) -> Any:
+        """The state once a species has died out."""
         density, modes, _ = self.unpack(state)
         kept = {pair: values * (species not in pair) for pair, values in modes.items()}
         return self.pack(density * (np.arange(self.count) != species), kept)
@@ -97,28 +110,27 @@ class System:
         density, modes, pairs = self.unpack(state)
         everyone, lattice = range(self.count), self.lattice
         means = [self.interactions(i, density, pairs) for i in everyone]
-        felt: dict[tuple[int, int], list[Any]] = {}
+        weighted: dict[tuple[int, int], list[Any]] = {}
         growth = np.zeros(self.count)
         # What events of the first of a pair do to C. Those of the second are its mirror image.
         first: Pairs = {(i, j): 0 * self.unit for i in everyone for j in everyone}
-        for actor, rate, child, step in self.events:
+        for event, actor, rate, products in self.actions:
             intercept, slopes = self.coefficients(rate, time)
             total = density[actor] * (intercept + sum(slope * means[actor][k] for k, slope in slopes.items()))
             intercept += sum(slope * self.own_share[actor][k] for k, slope in slopes.items())
-            for k in slopes.keys() - {k for who, k in felt if who == actor}:
-                felt[actor, k] = self._felt(actor, k, density, modes, pairs)
+            for k in slopes.keys() - {k for who, k in weighted if who == actor}:
+                weighted[actor, k] = self._weighted(actor, k, density, modes, pairs)
             for j in everyone:
                 events = intercept * modes[actor, j] + sum(
-                    slope * felt[actor, k][j] for k, slope in slopes.items()
+                    slope * weighted[actor, k][j] for k, slope in slopes.items()
                 )
-                if child is None:
+                if event.removes_actor:
                     first[actor, j] = first[actor, j] - events
-                else:
+                for child, step in products:
                     first[child, j] = first[child, j] + step * events
-            if child is None:
-                growth[actor] -= total
-            else:
-                growth[child] += total
+            for species, change in event.count_changes.items():
+                growth[species] += change * total
+            for child, step in products:
                 first[child, actor] = first[child, actor] + step * (total / (self.model.K * lattice.cell))
         for i, formula in self.arrivals:
             arriving = self._number(formula.expr, time)
@@ -130,22 +142,24 @@ class System:
     def check(self, time: float, density: Floats, pairs: Pairs) -> None:
         """Raise RunError where the mean of a rate is negative or undefined."""
         means = [(formula, self._number(formula.expr, time)) for _, formula in self.arrivals]
-        for actor, rate, _, _ in self.events:
+        for _, actor, rate, _ in self.actions:
             intercept, slopes = self.coefficients(rate, time)
-            felt = self.interactions(actor, density, pairs)
-            means.append((rate.formula, intercept + sum(slope * felt[k] for k, slope in slopes.items())))
+            sums = self.interactions(actor, density, pairs)
+            means.append((rate.formula, intercept + sum(slope * sums[k] for k, slope in slopes.items())))
         for formula, mean in means:
             if not mean >= -1e-9:
                 problem = f"is negative on average ({mean:.4g})" if mean < 0 else "is undefined"
                 raise RunError(f"`{formula.text}` {problem} at t = {time:.6g}", "", formula.place)
 
     def coefficients(self, rate: Linear, time: float) -> tuple[float, dict[int, float]]:
+        """The intercept and the slopes of a rate at a time."""
         return self._number(rate.intercept, time), {k: self._number(e, time) for k, e in rate.slopes.items()}
 
     def _number(self, expr: Expr, time: float) -> float:
+        """The value of a formula of `t`."""
         return float(evaluate(expr, {**self.model.parameters, "t": time}))
 
-    def _felt(self, i: int, interaction: int, density: Floats, modes: Pairs, pairs: Pairs) -> list[Any]:
+    def _weighted(self, i: int, interaction: int, density: Floats, modes: Pairs, pairs: Pairs) -> list[Any]:
         """For each species j, the modes of C[i, j] weighted by this interaction of the first of the pair."""
         lattice, (alpha, beta, gamma) = self.lattice, self.model.limit.closure
         k = self.model.species[i].interactions[interaction].source
@@ -166,7 +180,7 @@ class System:
             result.append(triples / (alpha + gamma) + (weighted / self.model.K if j == k else 0))
         return result
 
-    def _motion(self, species: int) -> Any:
+    def motion_of(self, species: int) -> Any:
         """The rate of each mode under the drift and noise of the second of a pair, by central differences."""
         rates = np.zeros(self.modes_shape, dtype=complex)
         for axis, phase, h in zip(self.model.space, self.lattice.phases, self.lattice.spacing, strict=True):
@@ -177,4 +191,5 @@ class System:
 
 
 def _inverse(density: Floats) -> Floats:
+    """1/N, or 0 for a species that is absent."""
     return np.divide(1, density, out=np.zeros(len(density)), where=density > 1e-140)

@@ -6,14 +6,22 @@ from ibmsim.formula.derivative import derivative, fold, is_affine
 from ibmsim.formula.tree import ZERO, Expr, Number
 from ibmsim.formula.written import Formula
 from ibmsim.limits.common import homogeneous
+from ibmsim.model import features
+from ibmsim.model.features import Feature
 from ibmsim.model.population import Census, PopulationModel, Species
+
+FEATURES = frozenset({
+    Feature.SPACE, Feature.MOTION, Feature.INTERACTIONS, Feature.TIME, Feature.OBSERVABLES, Feature.ARRIVALS,
+    Feature.OTHER_SPECIES, Feature.DRAWN_STATES, Feature.DISPERSAL, Feature.MUTATION,
+})  # fmt: skip
 
 
 def refusal(model: PopulationModel) -> str | None:
+    """Why the model has no moment equations."""
     if not model.space:
         return "it describes spatial pattern, and the model has no `space`"
-    if model.scaling.regime != "large-population":
-        return "it needs the regime `large-population`"
+    if reason := features.refusal(model, FEATURES):
+        return reason
     if model.limit.closure[0] + model.limit.closure[2] == 0:
         return "the closure divides by the sum of its first and third weights, which is 0"
     if reason := homogeneous.refusal(model):
@@ -22,16 +30,14 @@ def refusal(model: PopulationModel) -> str | None:
 
 
 def _species_refusal(model: PopulationModel, species: Species) -> str | None:
-    if len(species.variables) > len(model.space):
-        return f"`{species.name}` has traits, and it needs individuals that differ in position alone"
+    """Why pairs do not determine the mean rates of a species, or it does not start evenly spread."""
     interactions = frozenset(interaction.name for interaction in species.interactions)
-    for rate in filter(None, [species.death, *(birth.rate for birth in species.births)]):
+    for rate in (event.rate for event in species.actions):
         if not is_affine(fold(rate.expr, model.parameters), interactions):
             return f"the rate `{rate.text}` is not linear in its interactions, so pairs cannot give its mean"
     moves: list = [f for dynamics in species.dynamics.values() for f in (dynamics.drift, dynamics.noise)]
-    for birth in species.births:
-        moves += [birth.dispersal, *birth.offspring.values()]
-        moves += [birth.mutation.probability, *birth.mutation.offspring.values()] if birth.mutation else []
+    for event in species.actions:
+        moves += [*event.every_law(), *(p.mutation.probability for p in event.products if p.mutation)]
     for move in filter(None, moves):
         if varying := sorted(move.names & {*interactions, "t"}):
             return f"`{move.text}` depends on `{varying[0]}`, and it needs constant dispersal and motion"
@@ -53,6 +59,7 @@ class Linear:
 
 
 def linear(model: PopulationModel, species: Species, formula: Formula) -> Linear:
+    """Split a rate that is linear in the interactions of its species."""
     expr = fold(formula.expr, model.parameters)
     names = [interaction.name for interaction in species.interactions]
     slopes = {index: derivative(expr, name) for index, name in enumerate(names)}
@@ -61,5 +68,6 @@ def linear(model: PopulationModel, species: Species, formula: Formula) -> Linear
 
 
 def constant(model: PopulationModel, formula: Formula | None) -> float:
+    """The value of a formula of the parameters, 0 for none, and NaN if it varies."""
     value = fold(formula.expr, model.parameters) if formula else ZERO
     return value.value if isinstance(value, Number) else float("nan")

@@ -1,0 +1,243 @@
+"""Interval arithmetic on many boxes at once, for searches that halve thousands of them.
+
+It runs the programs of `interval.Program` with NumPy, and rounds outwards. Callers silence NumPy's warnings.
+"""
+
+from collections.abc import Callable, Sequence, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ibmsim.formula import enclosure as rule
+from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.interval import Program
+from ibmsim.formula.tree import Call, Expr, names
+
+Mask = NDArray[np.bool_]
+
+_UNARY = {rule.NEGATE, rule.TRUTH, rule.ABS, rule.EXP, rule.LOG, rule.SQRT, rule.TANH, rule.FLOOR, rule.SIN,
+          rule.COS}  # fmt: skip
+_TERNARY = {rule.WHERE, rule.OVERLAP, rule.COVERED}
+_JUMPS = {rule.LESS, rule.AT_MOST, rule.EQUAL, rule.TRUTH, rule.FLOOR}
+_EXACT = _JUMPS | {rule.NEGATE, rule.MIN, rule.MAX, rule.ABS, rule.WHERE, rule.MEET}
+_RISING = {rule.EXP: np.exp, rule.LOG: np.log, rule.SQRT: np.sqrt, rule.TANH: np.tanh, rule.FLOOR: np.floor}
+_ROUNDING = 2.3e-16
+_NARROWEST = 1e-14  # of a piece, relative to its place
+
+
+class Bounds(NamedTuple):
+    """Of formulas over boxes."""
+
+    low: Floats
+    high: Floats
+    continuous: Mask  # defined throughout the box, and without a jump
+    undefined: Mask  # throughout the box
+
+
+class Enclosures:
+    """Formulas of `variables` alone. Boxes are given by their corners, as arrays [variable, box]."""
+
+    def __init__(self, exprs: Sequence[Expr], variables: Sequence[str]) -> None:
+        program = Program({}, len(variables))
+        handles = [program.add(expr, {name: i for i, name in enumerate(variables)}) for expr in exprs]
+        code, self._constants = program.code.tolist(), program.registers()
+        self._steps: dict[tuple[int, ...], int] = {}
+        # Formulas share their equal parts, as a formula and its derivatives have many.
+        written = {code[at + 1] for h in handles for at in range(h + 2, h + 2 + 5 * code[h], 5)}
+        first: dict[float, int] = {}
+        same = [
+            i if i < len(variables) or i in written else first.setdefault(value, i)
+            for i, value in enumerate(self._constants.tolist())
+        ]
+        for handle in handles:
+            for at in range(handle + 2, handle + 2 + 5 * code[handle], 5):
+                op, out, *operands = code[at : at + 5]
+                count = 1 if op in _UNARY else 3 if op in _TERNARY else 2
+                same[out] = self._steps.setdefault((op, *(same[i] for i in operands[:count])), out)
+        self._results = [same[code[handle + 1]] for handle in handles]
+        self._fixed = {i: Bounds(c := self._constants[i], c, np.True_, np.False_) for i in first.values()}  # type: ignore[arg-type]
+
+    @property
+    def size(self) -> int:
+        """The number of operations."""
+        return len(self._steps)
+
+    def bounds(self, low: Floats, high: Floats) -> Bounds:
+        """Each field is an array [formula, box]."""
+        registers = self._run(low, high)
+        shape = (len(self._results), low.shape[1])
+        found = Bounds(np.empty(shape), np.empty(shape), np.empty(shape, bool), np.empty(shape, bool))
+        for row, result in enumerate(self._results):
+            for table, value in zip(found, registers[result], strict=True):
+                table[row] = value
+        return found
+
+    def resolved(self, low: Floats, high: Floats) -> Mask:
+        """Whether a box is too small to hide a jump, a kink or a peak from a few samples.
+
+        That is so if no test switches within it, and no denominator, exponent or angle changes much. These
+        are pure numbers, so the answer does not depend on units.
+        """
+        registers, resolved = self._run(low, high), np.ones(low.shape[1], bool)
+        for (op, *operands), out in self._steps.items():
+            result = registers[out]
+            resolved &= _is_gentle(op, result, *(registers[i] for i in operands)) | result.undefined
+        return resolved
+
+    def _run(self, low: Floats, high: Floats) -> dict[int, Bounds]:
+        """The bounds in every register."""
+        registers = dict(self._fixed)
+        for i, ends in enumerate(zip(low, high, strict=True)):
+            registers[i] = Bounds(*ends, np.True_, np.False_)  # type: ignore[arg-type]
+        for (op, *operands), out in self._steps.items():
+            registers[out] = _apply(op, *(registers[i] for i in operands))
+        return registers
+
+
+def subdivide(edges: Floats, wanted: Callable[[Floats, Floats], Mask], most: int) -> tuple[Floats, bool]:
+    """Cut in four each piece that is `wanted`, given its ends, until none is or it is as narrow as rounding.
+
+    Also returns whether that was reached with at most `most` further edges. If not, the lowest came first.
+    """
+    low, high, found, complete = edges[:-1], edges[1:], [edges], True
+    least = 1e-60 * (edges[-1] - edges[0] if edges[0] <= 0 else 0)
+    while len(low):
+        split = wanted(low, high) & (high - low > np.maximum(_NARROWEST * np.abs(low), least))
+        room = (most + 11) // 12 if most > 0 else 0
+        complete &= bool(split.sum() <= room)
+        low, high = low[split][:room], high[split][:room]
+        cuts = low[:, None] + np.outer(high - low, [0.25, 0.5, 0.75])
+        found.append(cuts.ravel())
+        most -= cuts.size
+        low, high = np.c_[low, cuts].ravel(), np.c_[cuts, high].ravel()
+    return np.unique(np.concatenate(found)), complete
+
+
+def partition(exprs: Sequence[Expr], variable: str, edges: Floats, most: int = 20_000) -> tuple[Floats, bool]:
+    """`edges`, subdivided until formulas of one variable are resolved on each piece, and whether they are."""
+    enclosures = Enclosures(exprs, [variable])
+    with np.errstate(all="ignore"):
+        return subdivide(edges, lambda low, high: ~enclosures.resolved(low[None], high[None]), most)
+
+
+def parts_of(expr: Expr, variables: Set[str]) -> list[Expr]:
+    """The largest parts of a formula that use some of these variables and no other name."""
+    if not isinstance(expr, Call) or not names(expr) & variables:
+        return []
+    return [expr] if names(expr) <= variables else [p for a in expr.args for p in parts_of(a, variables)]
+
+
+def _apply(op: int, *operands: Bounds) -> Bounds:
+    """One operation of `enclosure`."""
+    x, y = operands[0], operands[-1]
+    if op == rule.WHERE:
+        yes, no, z = x.low == 1, x.high == 0, operands[1]
+        first, second = yes | (y.undefined & ~no), no | (z.undefined & ~yes)
+        return Bounds(
+            np.where(first, z.low, np.where(second, y.low, np.minimum(z.low, y.low))),
+            np.where(first, z.high, np.where(second, y.high, np.maximum(z.high, y.high))),
+            x.continuous & np.where(yes, z.continuous, y.continuous),
+            (z.undefined | no) & (y.undefined | yes),
+        )
+    if op == rule.MEET:  # the second bound is of the same formula
+        low = np.maximum(x.low, y.low)
+        return Bounds(low, np.maximum(np.minimum(x.high, y.high), low), x.continuous, x.undefined)
+    low, high, continuous = _ends(op, *(end for operand in operands for end in operand[:2]))
+    undefined: Any = np.False_
+    if op in (rule.LOG, rule.SQRT, rule.POWER):
+        undefined = (x.high < 0) & ((op != rule.POWER) | ((y.low == y.high) & (y.low % 1 != 0)))
+    for operand in operands:
+        continuous, undefined = continuous & operand.continuous, undefined | operand.undefined
+    if op not in _EXACT:
+        low = np.minimum(low * (1 - _ROUNDING), low * (1 + _ROUNDING))
+        high = np.maximum(high * (1 - _ROUNDING), high * (1 + _ROUNDING))
+    if op in _JUMPS:
+        continuous = continuous & (low == high)
+    # `and` and `or` may pass over an operand that is undefined.
+    return Bounds(np.fmax(low, -np.inf), np.fmin(high, np.inf), continuous, undefined & (op != rule.TRUTH))
+
+
+def _ends(op: int, a: Any, A: Any, b: Any = 0.0, B: Any = 0.0, c: Any = 0.0, C: Any = 0.0) -> tuple[Any, ...]:
+    """The least and the largest result on [a, A], [b, B] and [c, C], and whether it is always defined."""
+    if op == rule.ADD:
+        return a + b, A + B, True
+    if op == rule.SUBTRACT:
+        return a - B, A - b, True
+    if op == rule.NEGATE:
+        return -A, -a, True
+    if op == rule.MULTIPLY:
+        return *_hull(a * b, a * B, A * b, A * B), True
+    if op == rule.DIVIDE:
+        pole, sign = (b < 0) & (B > 0) & ((a != 0) | (A != 0)), np.where(b < 0, -1.0, 1.0)
+        near, far = sign * np.abs(b), sign * np.abs(B)
+        low, high = _hull(a / near, a / far, A / near, A / far)
+        return np.where(pole, -np.inf, low), np.where(pole, np.inf, high), (b > 0) | (B < 0)
+    if op == rule.POWER and np.ndim(b) == 0 and b >= 0 and b % 2 == 1:
+        return a**b, A**b, True
+    if op == rule.POWER and np.ndim(b) == 0 and b % 2 != 1:
+        near, far = _ends(rule.ABS, a, A)[:2] if b % 2 == 0 else (np.maximum(a, 0), np.maximum(A, 0))
+        low, high = (np.abs(end) ** b for end in ((near, far) if b >= 0 else (far, near)))
+        return low, high, ((b % 2 == 0) | (a >= 0)) & ((b >= 0) | (near > 0))
+    if op == rule.POWER and np.all(a > 0):
+        return *_hull(a**b, a**B, A**b, A**B), True
+    if op in (rule.LESS, rule.AT_MOST):
+        test = np.less if op == rule.LESS else np.less_equal
+        return 1.0 * test(A, b), 1.0 * test(a, B), True
+    if op == rule.EQUAL:
+        return 1.0 * ((a == B) & (b == A)), 1.0 * ((a <= B) & (b <= A)), True
+    if op == rule.TRUTH:
+        return 1.0 * ((a > 0) | (A < 0)), 1.0 * ((a != 0) | (A != 0)), True
+    if op in (rule.MIN, rule.MAX):
+        pick = np.minimum if op == rule.MIN else np.maximum
+        return pick(a, b), pick(A, B), True
+    if op == rule.ABS:
+        return np.maximum(np.maximum(a, -A), 0), np.maximum(-a, A), True
+    if op in _RISING:
+        edge = 0.0 if op in (rule.LOG, rule.SQRT) else -np.inf
+        return _RISING[op](np.maximum(a, edge)), _RISING[op](np.maximum(A, edge)), a >= edge
+    if op == rule.SHARE:
+        signed = (a < 0) | (b < 0)
+        return np.where(signed, -np.inf, a / (a + B)), np.where(signed, np.inf, A / (A + b)), True
+    # The rare operations are not worth a second rule.
+    columns = np.broadcast_arrays(*np.atleast_1d(a, A, b, B, c, C))
+    ends = np.array([rule._step(op, *row) for row in zip(*columns, strict=True)]).reshape(-1, 3)
+    return ends[:, 0], ends[:, 1], ends[:, 2] > 0
+
+
+def _hull(*corners: Any) -> tuple[Any, Any]:
+    """NaN comes from 0 × ∞, 0/0 or ∞/∞, where finite operands nearby give 0."""
+    values = np.array(np.broadcast_arrays(*corners))
+    values[np.isnan(values)] = 0
+    return values.min(axis=0), values.max(axis=0)
+
+
+def _is_gentle(op: int, result: Bounds, *operands: Bounds) -> Any:
+    """Whether an operation is smooth over the range of its operands, and not far from a polynomial."""
+    x, y = operands[0], operands[-1]
+    nearest = np.maximum(np.maximum(x.low, -x.high), 0)
+    if op in _JUMPS:
+        return result.low == result.high
+    if op == rule.ABS:
+        return (x.low >= 0) | (x.high <= 0)
+    if op in (rule.MIN, rule.MAX):
+        return (x.high <= y.low) | (y.high <= x.low)
+    if op in (rule.EXP, rule.TANH):
+        return (x.high - x.low <= 2 + nearest / 2) | (nearest > (745 if op == rule.EXP else 20))
+    if op in (rule.SIN, rule.COS):
+        return x.high - x.low <= 2
+    if op == rule.OVERLAP:
+        radius = np.minimum(operands[1].low, y.low)
+        spread = sum(operand.high - operand.low for operand in operands)
+        return (spread <= radius / 2) | (result.high - result.low <= 1e-14 * result.high)
+    if op == rule.POWER and np.ndim(y.low):
+        return _is_within(result, 10) | (result.high < 1e-300)
+    if op in (rule.LOG, rule.SQRT) or (op == rule.POWER and y.low not in (1, 2, 3, 4)):
+        return _is_within(x, 4.5)
+    return _is_within(y, 4.5) if op == rule.DIVIDE else True
+
+
+def _is_within(x: Bounds, factor: float) -> Any:
+    """Whether values keep their sign and differ by at most a factor, or are all too extreme to matter."""
+    same = (x.high <= factor * x.low) | (x.low >= factor * x.high)
+    return same | (np.maximum(-x.low, x.high) < 1e-300) | (np.maximum(x.low, -x.high) > 1e300)
