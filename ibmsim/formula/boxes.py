@@ -1,8 +1,10 @@
-"""Interval arithmetic on many boxes at once, for searches that halve thousands of them.
+"""What interval arithmetic shows about formulas on boxes: bounds, continuity, and room for a narrow feature.
 
-It runs the programs of `interval.Program` with NumPy, and rounds outwards. Callers silence NumPy's warnings.
+Unlike `interval_arrays`, whose rules it uses, it takes several formulas at once and rounds outwards, so that
+a box of one point gives the rounding error. Callers silence NumPy's warnings.
 """
 
+import itertools
 from collections.abc import Callable, Sequence, Set
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 from ibmsim.formula import enclosure as rule
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import Program
+from ibmsim.formula.interval_arrays import array_step
 from ibmsim.formula.tree import Call, Expr, names
 
 Mask = NDArray[np.bool_]
@@ -21,7 +24,6 @@ _UNARY = {rule.NEGATE, rule.TRUTH, rule.ABS, rule.EXP, rule.LOG, rule.SQRT, rule
 _TERNARY = {rule.WHERE, rule.OVERLAP, rule.COVERED}
 _JUMPS = {rule.LESS, rule.AT_MOST, rule.EQUAL, rule.TRUTH, rule.FLOOR}
 _EXACT = _JUMPS | {rule.NEGATE, rule.MIN, rule.MAX, rule.ABS, rule.WHERE, rule.MEET}
-_RISING = {rule.EXP: np.exp, rule.LOG: np.log, rule.SQRT: np.sqrt, rule.TANH: np.tanh, rule.FLOOR: np.floor}
 _ROUNDING = 2.3e-16
 _NARROWEST = 1e-14  # of a piece, relative to its place
 
@@ -121,6 +123,27 @@ def partition(exprs: Sequence[Expr], variable: str, edges: Floats, most: int = 2
         return subdivide(edges, lambda low, high: ~enclosures.resolved(low[None], high[None]), most)
 
 
+def narrow_features(exprs: Sequence[Expr], variable: str, low: float, high: float) -> Floats:
+    """Points in and around each jump, kink and narrow peak that formulas have in one positive variable.
+
+    Its other names may take any value, so only the parts that use the variable alone are examined.
+    """
+    parts = [part for expr in exprs for part in parts_of(expr, {variable})]
+    edges, _ = partition(parts, variable, np.geomspace(low, high, int(4 * np.log(high / low))), 6000)
+    enclosures, idle = Enclosures(parts, [variable]), 0
+    # Pieces shrink gradually towards a jump. Merge them again, as far as they stay resolved.
+    for turn in itertools.count():
+        inner = np.arange(1 + turn % 2, len(edges) - 1, 2)
+        with np.errstate(all="ignore"):
+            spare = inner[enclosures.resolved(edges[None, inner - 1], edges[None, inner + 1])]
+        edges, idle = np.delete(edges, spare), 0 if len(spare) else idle + 1
+        if idle == 2:
+            break
+    narrow = edges[1:] < 1.15 * edges[:-1]
+    marks = np.union1d(edges[:-1][narrow], edges[1:][narrow])
+    return np.union1d(marks, (marks[:-1] + marks[1:]) / 2)
+
+
 def parts_of(expr: Expr, variables: Set[str]) -> list[Expr]:
     """The largest parts of a formula that use some of these variables and no other name."""
     if not isinstance(expr, Call) or not names(expr) & variables:
@@ -143,7 +166,8 @@ def _apply(op: int, *operands: Bounds) -> Bounds:
     if op == rule.MEET:  # the second bound is of the same formula
         low = np.maximum(x.low, y.low)
         return Bounds(low, np.maximum(np.minimum(x.high, y.high), low), x.continuous, x.undefined)
-    low, high, continuous = _ends(op, *(end for operand in operands for end in operand[:2]))
+    low, high = array_step(op, *(end for operand in (*operands, x, x)[:3] for end in operand[:2]))
+    continuous = _is_defined(op, x, y)
     undefined: Any = np.False_
     if op in (rule.LOG, rule.SQRT, rule.POWER):
         undefined = (x.high < 0) & ((op != rule.POWER) | ((y.low == y.high) & (y.low % 1 != 0)))
@@ -158,58 +182,14 @@ def _apply(op: int, *operands: Bounds) -> Bounds:
     return Bounds(np.fmax(low, -np.inf), np.fmin(high, np.inf), continuous, undefined & (op != rule.TRUTH))
 
 
-def _ends(op: int, a: Any, A: Any, b: Any = 0.0, B: Any = 0.0, c: Any = 0.0, C: Any = 0.0) -> tuple[Any, ...]:
-    """The least and the largest result on [a, A], [b, B] and [c, C], and whether it is always defined."""
-    if op == rule.ADD:
-        return a + b, A + B, True
-    if op == rule.SUBTRACT:
-        return a - B, A - b, True
-    if op == rule.NEGATE:
-        return -A, -a, True
-    if op == rule.MULTIPLY:
-        return *_hull(a * b, a * B, A * b, A * B), True
+def _is_defined(op: int, x: Bounds, y: Bounds) -> Any:
+    """Whether an operation has a finite result on all of its operands."""
     if op == rule.DIVIDE:
-        pole, sign = (b < 0) & (B > 0) & ((a != 0) | (A != 0)), np.where(b < 0, -1.0, 1.0)
-        near, far = sign * np.abs(b), sign * np.abs(B)
-        low, high = _hull(a / near, a / far, A / near, A / far)
-        return np.where(pole, -np.inf, low), np.where(pole, np.inf, high), (b > 0) | (B < 0)
-    if op == rule.POWER and np.ndim(b) == 0 and b >= 0 and b % 2 == 1:
-        return a**b, A**b, True
-    if op == rule.POWER and np.ndim(b) == 0 and b % 2 != 1:
-        near, far = _ends(rule.ABS, a, A)[:2] if b % 2 == 0 else (np.maximum(a, 0), np.maximum(A, 0))
-        low, high = (np.abs(end) ** b for end in ((near, far) if b >= 0 else (far, near)))
-        return low, high, ((b % 2 == 0) | (a >= 0)) & ((b >= 0) | (near > 0))
-    if op == rule.POWER and np.all(a > 0):
-        return *_hull(a**b, a**B, A**b, A**B), True
-    if op in (rule.LESS, rule.AT_MOST):
-        test = np.less if op == rule.LESS else np.less_equal
-        return 1.0 * test(A, b), 1.0 * test(a, B), True
-    if op == rule.EQUAL:
-        return 1.0 * ((a == B) & (b == A)), 1.0 * ((a <= B) & (b <= A)), True
-    if op == rule.TRUTH:
-        return 1.0 * ((a > 0) | (A < 0)), 1.0 * ((a != 0) | (A != 0)), True
-    if op in (rule.MIN, rule.MAX):
-        pick = np.minimum if op == rule.MIN else np.maximum
-        return pick(a, b), pick(A, B), True
-    if op == rule.ABS:
-        return np.maximum(np.maximum(a, -A), 0), np.maximum(-a, A), True
-    if op in _RISING:
-        edge = 0.0 if op in (rule.LOG, rule.SQRT) else -np.inf
-        return _RISING[op](np.maximum(a, edge)), _RISING[op](np.maximum(A, edge)), a >= edge
-    if op == rule.SHARE:
-        signed = (a < 0) | (b < 0)
-        return np.where(signed, -np.inf, a / (a + B)), np.where(signed, np.inf, A / (A + b)), True
-    # The rare operations are not worth a second rule.
-    columns = np.broadcast_arrays(*np.atleast_1d(a, A, b, B, c, C))
-    ends = np.array([rule._step(op, *row) for row in zip(*columns, strict=True)]).reshape(-1, 3)
-    return ends[:, 0], ends[:, 1], ends[:, 2] > 0
-
-
-def _hull(*corners: Any) -> tuple[Any, Any]:
-    """NaN comes from 0 × ∞, 0/0 or ∞/∞, where finite operands nearby give 0."""
-    values = np.array(np.broadcast_arrays(*corners))
-    values[np.isnan(values)] = 0
-    return values.min(axis=0), values.max(axis=0)
+        return (y.low > 0) | (y.high < 0)
+    if op == rule.POWER:
+        whole = (y.low == y.high) & (y.low % 1 == 0)
+        return (x.low > 0) | (whole & (x.high < 0)) | ((y.low >= 0) & (whole | (x.low >= 0)))
+    return x.low > 0 if op == rule.LOG else x.low >= 0 if op == rule.SQRT else np.True_
 
 
 def _is_gentle(op: int, result: Bounds, *operands: Bounds) -> Any:

@@ -33,12 +33,12 @@ class ArrayBounds:
             least[i], most[i] = np.asarray(low[name], float), np.asarray(high[name], float)
         with np.errstate(all="ignore"):
             for op, target, a, b, c in self._steps:
-                lo, hi = _step(op, least[a], most[a], least[b], most[b], least[c], most[c])
+                lo, hi = array_step(op, least[a], most[a], least[b], most[b], least[c], most[c])
                 least[target], most[target] = np.fmax(lo, -np.inf), np.fmin(hi, np.inf)  # NaN is unbounded
         return np.asarray(least[self._result]), np.asarray(most[self._result])
 
 
-def _step(op: int, a: Any, A: Any, b: Any, B: Any, c: Any, C: Any) -> tuple[Any, Any]:
+def array_step(op: int, a: Any, A: Any, b: Any, B: Any, c: Any, C: Any) -> tuple[Any, Any]:
     """The operands are [a, A], [b, B] and [c, C]."""
     match op:
         case rule.ADD:
