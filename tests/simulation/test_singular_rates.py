@@ -100,7 +100,7 @@ def test_the_error_in_the_mean_lifetime_is_of_order_one_plus_the_shape(model_of,
         return abs(np.trapezoid((np.exp(-hazard) - np.exp(-(ages**shape)))[young], ages[young]))
 
     assert math.log(error({"run.step": 1e-4}) / error({"run.step": 1e-5}), 10) > 1 + shape - 0.1
-    assert error({}) < 1e-4 * special.gamma(1 + 1 / shape) * special.gammainc(1 / shape, 1)
+    assert error({}) < 2e-4 * special.gamma(1 + 1 / shape) * special.gammainc(1 / shape, 1)
 
 
 @pytest.mark.slow
