@@ -10,6 +10,12 @@ from ibmsim.formula.evaluate import Floats
 Arrays = dict[str, NDArray[Any]]  # numbers only, so that NPZ files need no pickle
 
 
+def progress_arrays(time: float, events: int, proposals: int, generator: Any, failed: bool = False) -> Arrays:
+    """The part of a portable state that all processes share. `generator` is the four words of an SFC64."""
+    numbers = {"time": float(time), "events": events, "proposals": proposals, "failed": failed}
+    return {key: np.array(x) for key, x in numbers.items()} | {"generator": np.array(generator, np.uint64)}
+
+
 class Path(Protocol):
     """One replicate under way."""
 
@@ -50,6 +56,13 @@ class Path(Protocol):
         """The whole state, random numbers included, between two calls of `advance`."""
         ...
 
+    def portable(self, saved: Arrays) -> Arrays:
+        """The same state in terms of the model alone, for later versions; `progress_arrays` is part of it.
+
+        `saved` is what `save` has just returned, so that the two can share large arrays.
+        """
+        ...
+
 
 class Process(Protocol):
     """A model made ready to run. Each worker builds its own, and runs one path at a time."""
@@ -59,4 +72,10 @@ class Process(Protocol):
 
     def start(self, seed: np.random.SeedSequence) -> Path: ...
 
-    def resume(self, saved: Arrays) -> Path: ...
+    def resume(self, saved: Arrays) -> Path:
+        """Go on, bit for bit, from what this very code saved."""
+        ...
+
+    def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> Path:
+        """Go on from a portable state, with the same law and new random numbers."""
+        ...

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from ibmsim.errors import InputError, RunError
 from ibmsim.execution.task import Recipe, Report, Task, engine
+from ibmsim.execution.upgrade import upgrader
 from ibmsim.process import Arrays
 from ibmsim.results.folder import Folder
 from ibmsim.results.store import Pause, Store
@@ -36,6 +37,8 @@ class Job:
         folder.manifest.update(blank | folder.manifest, method=recipe.method, stochastic=recipe.stochastic)
         folder.manifest.update(replicates=recipe.replicates, failed_replicate=None)
         self._store = Store(folder, engine())
+        self._upgraded = upgrader(self.recipe, self._store)
+        self._store.keep_states(lambda pause: self._upgraded(pause) is not None)
         self._waiting: list[tuple[int, int, Pause | Arrays | None]] = list(self._store.missing(self.stop))
         self._finished = self.stop - sum(stop - first for first, stop, _ in self._waiting)
         self._shares = {first: p.share for first, _, p in self._waiting if isinstance(p, Pause)}
@@ -73,7 +76,8 @@ class Job:
         end = min(stop, first + max(1, int(seconds / each)))
         if end < stop:
             self._waiting.insert(0, (end, stop, None))
-        state = self._store.state(state) if isinstance(state, Pause) else state
+        if isinstance(state, Pause):
+            state = self._store.state(state) if state.engine == self._store.engine else self._upgraded(state)
         if self._clock is None and not self.recipe.stochastic:
             self._clock = time.monotonic()
         return Task(self.recipe, first, end, state, 2 * seconds, self._checkpoint_seconds)

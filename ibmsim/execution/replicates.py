@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ibmsim.errors import RunError
+from ibmsim.execution import checkpoint
 from ibmsim.execution.task import Recipe, Report, Task, seed_of
 from ibmsim.process import Arrays, Path, Process
 from ibmsim.results import archive, series
@@ -19,7 +20,6 @@ _REPORT_SECONDS = 0.1
 _REPORT_BYTES = 1 << 22
 _COPIED_BYTES = 1 << 18  # a larger array is handed over at once, where it lies
 _BLOCK_VALUES = 1 << 15  # recorded in one call of the engine
-_POSITION = "ibmsim.position"
 
 Send = Callable[[Report], None]
 Halted = Callable[[], bool]
@@ -161,8 +161,8 @@ class _Batch:
                 assert self.model.run.seed is not None
                 path, position = self.process.start(seed_of(self.model.run.seed, replicate)), 0
             else:
-                position, piece.snapshots = state[_POSITION].tolist()
-                path = self.process.resume({k: v for k, v in state.items() if k != _POSITION})
+                position, piece.snapshots = state[checkpoint.POSITION].tolist()
+                path = checkpoint.path_from(self.process, state)
                 state.clear()  # it is as large as the population
             while True:
                 goal = ends[piece.snapshots] if piece.snapshots < len(ends) else len(stops)
@@ -204,7 +204,7 @@ class _Batch:
         report = Report(last=halted)
         if now - self.started > self.task.batch_seconds and self.stop > piece.next + 1:
             self.stop = report.stop = piece.next + 1
-        state = {**path.save(), _POSITION: np.array([position, piece.snapshots])} if saving else None
+        state = checkpoint.state_of(path, position, piece.snapshots) if saving else None
         self.outbox.send(report, state)
         if saving:  # never more than a twentieth of the time
             cost = time.monotonic() - now

@@ -24,7 +24,7 @@ from ibmsim.limits.adaptive.scope import evolution_refusal as refusal
 from ibmsim.limits.adaptive.selection import trait_scales
 from ibmsim.limits.common import generators
 from ibmsim.model.population import PopulationModel
-from ibmsim.process import Arrays
+from ibmsim.process import Arrays, progress_arrays
 
 __all__ = ["equation", "prepare", "refusal"]
 
@@ -64,6 +64,19 @@ class Substitution:
         path.mass, path.coexistence = saved["mass"], saved["coexistence"]
         path.time, path.since = saved["times"].tolist()
         path.events, path.proposals, path.batch, path.extinction = saved["counts"].tolist()
+        return path
+
+    def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> Sequence:
+        path, traits, masses = self.start(seed), [], []
+        for species in self.model.species:
+            masses.append(portable[f"species/{species.name}/mass"])
+            columns = [portable[f"species/{species.name}/state/{name}"] for name in species.variable_names]
+            traits.append(np.column_stack([np.empty((len(masses[-1]), 0)), *columns]))
+        path.community, path.mass = Community(self.rules, traits), np.concatenate(masses)
+        # The wait for the next mutant has no memory, so it begins anew at the time reached.
+        path.time = path.since = portable["time"].item()
+        path.events, path.proposals = portable["events"].item(), portable["proposals"].item()
+        path.coexistence, path.extinction = portable["coexistence"], portable["extinction"].item()
         return path
 
 
@@ -136,6 +149,16 @@ class Sequence:
             "counts": np.array([self.events, self.proposals, self.batch, self.extinction]),
             "random": self._random if self._pending else generators.saved(self.rng),
         }
+
+    def portable(self, saved: Arrays) -> Arrays:
+        arrays = progress_arrays(self.time, self.events, self.proposals, saved["random"][:4])
+        arrays |= {"coexistence": self.coexistence, "extinction": np.array(bool(self.extinction))}
+        strains = zip(self.process.model.species, self.community.traits, self.community.slices, strict=True)
+        for species, traits, part in strains:
+            arrays[f"species/{species.name}/mass"] = self.mass[part]
+            for name, values in zip(species.variable_names, traits.T, strict=True):
+                arrays[f"species/{species.name}/state/{name}"] = values
+        return arrays
 
     def _record(self, times: Floats, rows: Floats, start: int, stop: int) -> int:
         K, timed = self.process.model.K, any(rules.observed for rules in self.process.rules)

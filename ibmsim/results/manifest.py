@@ -14,7 +14,7 @@ from typing import Any
 from ibmsim.errors import InputError
 from ibmsim.version import VERSION
 
-FORMAT = 1
+FORMAT = 2
 NAME = "manifest.json"
 Manifest = dict[str, Any]
 
@@ -34,7 +34,7 @@ def read(folder: Path) -> Manifest | None:
     if not (isinstance(manifest, dict) and isinstance(manifest.get("format"), int)):
         raise InputError("this file is damaged, or ibmsim did not write it", remedy, str(path))
     if manifest["format"] > FORMAT:
-        cause = f"these results have format {manifest['format']}, and this ibmsim reads format {FORMAT}"
+        cause = f"these results have format {manifest['format']}, and this ibmsim reads up to format {FORMAT}"
         raise InputError(cause, "Upgrade ibmsim.", str(path))
     if not {"command", "status"} <= manifest.keys():
         raise InputError("this file is damaged, or ibmsim did not write it", remedy, str(path))

@@ -12,7 +12,7 @@ import os
 import shutil
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -73,7 +73,7 @@ class Segment:
 
 
 class Store:
-    """`engine` names the code that reads and writes states: one saved by other code is not used."""
+    """`engine` names the code that reads and writes states: one saved by other code needs upgrading."""
 
     def __init__(self, folder: Folder, engine: str) -> None:
         self.folder, self.engine = folder, engine
@@ -98,8 +98,42 @@ class Store:
                 yield segment.next, stop, segment.pause
 
     def state(self, pause: Pause) -> Arrays:
-        with open(self.folder.path / CHECKPOINT / pause.file, "rb") as file:
-            return {member.key: archive.load(file, member) for member in archive.members(file)}
+        try:
+            with open(self.file_of(pause), "rb") as file:
+                return {member.key: archive.load(file, member) for member in archive.members(file)}
+        except ValueError:
+            raise self.unreadable(pause) from None
+
+    def file_of(self, pause: Pause) -> Path:
+        """Where the state lies."""
+        return self.folder.path / CHECKPOINT / pause.file
+
+    def unreadable(self, pause: Pause) -> InputError:
+        """The error for a damaged state. It may stand for days of work, so only the user gives it up."""
+        return InputError(
+            "this saved state is damaged, so its replicate cannot go on; no result was changed",
+            "Restore the file from a copy, or delete it and resume: that replicate then starts again.",
+            str(self.file_of(pause)),
+        )
+
+    def keep_states(self, usable: Callable[[Pause], bool]) -> None:
+        """Of the states that other code saved, give up those that are not usable."""
+        for segment in self.segments:
+            if segment.pause and segment.pause.engine != self.engine and not usable(segment.pause):
+                self._start_again(segment)
+        self.segments[1:] = [s for s in self.segments[1:] if s.pause or s.next > s.first]
+
+    def grid_edges(self) -> Arrays:
+        """The edges of cells in the first stored snapshot that has them, by `SPECIES.VARIABLE.edges`."""
+        edges: Arrays = {}
+        for segment in self.segments:
+            with contextlib.suppress(OSError, ValueError), open(self._files(segment)[1], "rb") as file:
+                for member in archive.members(file):
+                    if (name := member.key.rpartition("/")[2]) in edges:
+                        return edges
+                    if name.endswith(".edges"):
+                        edges[name] = archive.load(file, member)
+        return edges
 
     def add(self, piece: Piece) -> None:
         self.folder.manifest.update(piece.entries)
@@ -275,29 +309,39 @@ class Store:
         self.warnings = list(stored["warnings"])
         self.segments = []
         for segment in map(Segment.restored, stored["segments"]):
-            if segment.pause and not self._can_go_on(segment, segment.pause):
-                self._forget_pause(segment)
             segment.end = segment.pause.mark if segment.pause else segment.whole
+            if segment.pause and not self._can_go_on(segment, segment.pause):
+                self._start_again(segment)
             if segment.pause or self._holds(segment, segment.whole):
                 self.segments.append(segment)
             elif segment.first == 0:
                 raise self._damaged(f"{SERIES} or {SNAPSHOTS}")
         self.segments[1:] = [s for s in self.segments[1:] if s.pause or s.next > s.first]
-        warning = (
-            "This run was resumed by another version of ibmsim, NumPy or Numba: unfinished replicates "
-            "started again, and finished ones may not repeat from their seed."
-        )
         begun = any(s["pause"] or s["next"] > s["first"] for s in stored["segments"])
-        if begun and stored["engine"] != self.engine and warning not in self.warnings:
+        if begun and stored["engine"] != self.engine:
+            self._warn(
+                "This run was resumed by another version of ibmsim, NumPy or Numba. Saved replicates went on "
+                "from where they were, with the same law, but the result may not repeat from its seed."
+            )
+
+    def _start_again(self, segment: Segment) -> None:
+        """Give up the state of the segment's unfinished replicate."""
+        self._forget_pause(segment)
+        segment.end = segment.whole
+        self._warn(f"Replicate {segment.next} started again: what was saved of it could not be used.")
+
+    def _warn(self, warning: str) -> None:
+        if warning not in self.warnings:
             self.warnings.append(warning)
 
     def _can_go_on(self, segment: Segment, pause: Pause) -> bool:
-        path = self.folder.path / CHECKPOINT / pause.file
-        if pause.engine != self.engine or path.name != pause.file or not self._holds(segment, pause.mark):
+        """False if the state or the rows before it are gone. A state that is there must be intact."""
+        path = self.file_of(pause)
+        if path.name != pause.file or not path.exists():
             return False
-        with contextlib.suppress(OSError):
-            return path.stat().st_size == pause.size and archive.is_intact(path)
-        return False
+        if path.stat().st_size != pause.size or not archive.is_intact(path):
+            raise self.unreadable(pause)
+        return self._holds(segment, pause.mark)
 
     def _holds(self, segment: Segment, mark: Mark) -> bool:
         if mark == Mark():

@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
-from ibmsim.process import Arrays
+from ibmsim.process import Arrays, progress_arrays
 
 Memory = TypeVar("Memory", bound=Any)
 
@@ -43,6 +43,10 @@ class Replicate(ABC, Generic[Memory]):
     @abstractmethod
     def _fill(self, times: Floats, rows: Floats) -> None:
         """Fill some rows, counting them in `filled`."""
+
+    def _progress(self, failed: bool) -> Arrays:
+        """The time, the counters and the generator, for a portable state."""
+        return progress_arrays(self.time, self.events, self.proposals, self.state.random_words, failed)
 
     def snapshot(self) -> Arrays:
         return {}

@@ -18,6 +18,7 @@ from ibmsim.errors import CappedError, RunError
 from ibmsim.execution import scheduler
 from ibmsim.execution.task import Recipe
 from ibmsim.model import load
+from ibmsim.process import progress_arrays
 
 SCENARIO = """
 name: toy
@@ -94,6 +95,10 @@ class Walk:
             "random": self.generator.bit_generator.state["state"]["state"],
         }
 
+    def portable(self, saved):
+        time = self.next_event  # the rows before it may have been written
+        return saved | progress_arrays(time, self.events, self.proposals, saved["random"])
+
 
 class Toy:
     compile_seconds = 0.25
@@ -110,6 +115,10 @@ class Toy:
         bits = np.random.SFC64()
         bits.state = bits.state | {"state": {"state": saved["random"]}}
         return Walk(self.model, np.random.Generator(bits), saved["x"], saved["numbers"].tolist())
+
+    def restart(self, portable, seed):
+        generator = np.random.Generator(np.random.SFC64(seed))
+        return Walk(self.model, generator, portable["x"], portable["numbers"].tolist())
 
 
 def model(folder, overrides=None):

@@ -4,9 +4,9 @@ import csv
 import shutil
 
 import numpy as np
+import pytest
 
 import ibmsim
-from tests.execution.toy import data
 from tests.results.make_format_1 import FOLDER
 
 
@@ -24,6 +24,19 @@ def test_a_stored_result_is_read():
 
 def test_a_stored_checkpoint_is_resumed(tmp_path):
     out = shutil.copytree(FOLDER / "checkpoint", tmp_path / "out")
-    assert ibmsim.read(out).status == "interrupted" and any(out.glob("checkpoint/state-*"))
-    assert ibmsim.run(out, out=out, resume=True).status == "complete"
-    assert data(out) == data(ibmsim.run(out, out=tmp_path / "unbroken").folder)
+    before = (out / "series.csv").read_bytes()
+    assert ibmsim.read(out).status == "interrupted"
+    result, unbroken = ibmsim.run(out, out=out, resume=True), ibmsim.run(out, out=tmp_path / "unbroken")
+    assert result.status == "complete" and (out / "series.csv").read_bytes().startswith(before)
+    assert not any("started again" in warning for warning in result.manifest["warnings"])
+    # A replicate that started again would repeat the unbroken one.
+    assert result["cell.count"][0, -1] != unbroken["cell.count"][0, -1]
+    assert (result["cell.count"][1] == unbroken["cell.count"][1]).all()
+
+
+def test_garbage_is_not_taken_for_a_state(tmp_path):
+    out = shutil.copytree(FOLDER / "checkpoint", tmp_path / "out")
+    (state,) = out.glob("checkpoint/state-*")
+    state.write_bytes(np.random.default_rng(1).bytes(state.stat().st_size))
+    with pytest.raises(ibmsim.InputError, match="this saved state is damaged"):
+        ibmsim.run(out, out=out, resume=True)

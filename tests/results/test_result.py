@@ -85,10 +85,10 @@ def test_a_result_does_not_read_what_has_replaced_it(result, tmp_path):
 
 
 def test_a_newer_format_is_refused_by_name(result):
-    (result.folder / "manifest.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(ibmsim.InputError, match="format 2"):
+    (result.folder / "manifest.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(ibmsim.InputError, match="format 99"):
         ibmsim.read(result.folder)
-    with pytest.raises(ibmsim.InputError, match="format 2"):
+    with pytest.raises(ibmsim.InputError, match="format 99"):
         toy.run(result.model, result.folder, resume=True)
 
 

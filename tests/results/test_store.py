@@ -133,16 +133,21 @@ def test_a_saved_state_is_used(model, expected, tmp_path, monkeypatch):
     assert toy.data(out) == expected
 
 
-def test_a_state_of_other_code_is_not_read(model, expected, tmp_path, monkeypatch):
+def test_other_code_goes_on_from_the_portable_state(model, expected, tmp_path, monkeypatch):
     pause(model, out := tmp_path / "out")
     monkeypatch.setattr(jobs, "engine", lambda: "another")
+    before = toy.data(out)["series.csv"]
     result, states = resumed_states(model, out, monkeypatch)
     assert not states and "another version" in result.manifest["warnings"][0]
-    assert toy.data(out) == expected
+    after = toy.data(out)["series.csv"]
+    assert after.startswith(before) and after != expected["series.csv"]
+    assert after.count(b"\n") == expected["series.csv"].count(b"\n")
 
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "remove"])
-def test_a_damaged_checkpoint_is_computed_again(model, expected, tmp_path, monkeypatch, damage):
+def test_a_damaged_checkpoint_is_computed_again_once_its_states_are_deleted(
+    model, expected, tmp_path, monkeypatch, damage
+):
     pause(model, out := tmp_path / "out")
     for path in (out / "checkpoint").iterdir():
         content = bytearray(path.read_bytes())
@@ -151,7 +156,15 @@ def test_a_damaged_checkpoint_is_computed_again(model, expected, tmp_path, monke
         path.write_bytes(content[:20] if damage == "cut" else content)
         if damage == "remove":
             path.unlink()
-    assert not resumed_states(model, out, monkeypatch)[1]
+    if damage != "remove":
+        files = {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+        with pytest.raises(InputError, match=r"state-.*npz: this saved state is damaged"):
+            toy.run(model, out, resume=True)
+        assert files == {path: path.read_bytes() for path in out.rglob("*") if path.is_file()}
+        for path in out.glob("checkpoint/state-*"):
+            path.unlink()
+    result, states = resumed_states(model, out, monkeypatch)
+    assert not states and "started again" in result.manifest["warnings"][0]
     assert toy.data(out) == expected
 
 

@@ -24,9 +24,10 @@ from ibmsim.limits.density.rules import bias_warnings
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import non_negative
 from ibmsim.limits.density.system import Stage, System
+from ibmsim.limits.superprocess.portable import export, load
 from ibmsim.limits.superprocess.resolution import SHARE, activity, choose_layout, choose_step, choose_stops
 from ibmsim.model.population import PopulationModel
-from ibmsim.process import Arrays
+from ibmsim.process import Arrays, progress_arrays
 
 _SECONDS = 0.1  # of work in one call of `advance`
 _HEAVIEST = 1e100
@@ -74,6 +75,12 @@ class Superprocess:
         path = Splitting(self, generators.restored(saved["random"]))
         path.mass, (path.time, path.reached) = saved["mass"], saved["times"].tolist()
         path.at_edge = bool(saved["at_edge"])
+        return path
+
+    def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> Splitting:
+        path = self.start(seed)
+        path.mass, path.at_edge = load(self.system, portable), portable["at_edge"].item()
+        path.time, path.reached = portable["time"].item(), portable["noise_until"].item()
         return path
 
     def flow(self, mass: Floats, start: float, stop: float, stretch: Floats) -> Floats:
@@ -160,7 +167,7 @@ class Splitting:
         process, place = self.process, np.searchsorted(self.process.stops, self.time, "right")
         stretch = process.stops[place - 1 : place + 1]
         stop = min(float(stretch[1]), float(target))
-        if self.reached == stop:
+        if self.reached >= stop:  # beyond it only if another version took the last step
             self.mass, self.time = process.flow(self.mass, self.time, stop, stretch), stop
             return
         pieces = max(math.ceil((stop - self.reached) / process.step - 1e-9), 1)
@@ -196,3 +203,8 @@ class Splitting:
             "at_edge": np.array(self.at_edge),
             "random": generators.saved(self.rng),
         }
+
+    def portable(self, saved: Arrays) -> Arrays:
+        arrays = progress_arrays(self.time, 0, 0, saved["random"][:4])
+        arrays |= {"noise_until": np.array(self.reached), "at_edge": np.array(self.at_edge)}
+        return arrays | export(self.process.system, self.mass)

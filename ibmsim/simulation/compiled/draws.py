@@ -19,6 +19,11 @@ class RandomBlock(Block):
     random_c: Word
     random_count: Word
 
+    @property
+    def random_words(self) -> list[Word]:
+        """The generator's state, in NumPy's order."""
+        return [self.random_a, self.random_b, self.random_c, self.random_count]
+
     def take_stream(self, generator: np.random.SFC64) -> None:
         """Go on from where `generator` stands."""
         words = generator.state["state"]["state"].tolist()

@@ -19,6 +19,7 @@ from ibmsim.simulation.population.faults import bad_rate, circumstances
 from ibmsim.simulation.population.initial import initial_count
 from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.size import capped, population_limit
+from ibmsim.simulation.portable import Individuals, population_arrays, population_of
 from ibmsim.simulation.replicate import Replicate
 
 CHUNK = 4_000_000
@@ -171,6 +172,13 @@ class CountProcess:
         s.limit = self.template.limit
         return CountPath(self, s)
 
+    def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> "CountPath":
+        path = self.start(seed)
+        s = path.state
+        s.time, s.events, s.proposals = (portable[key].item() for key in ("time", "events", "proposals"))
+        s.counts = np.array([one.count for one in population_of(self.plan.model, portable)])
+        return path
+
 
 class CountPath(Replicate[Counts]):
     def __init__(self, process: CountProcess, state: Counts) -> None:
@@ -199,3 +207,7 @@ class CountPath(Replicate[Counts]):
     def save(self) -> Arrays:
         self.state.times = self.state.rows = np.empty(0)
         return {name: values.copy() for name, values in self.state.save().items()}
+
+    def portable(self, saved: Arrays) -> Arrays:
+        counts = [Individuals(int(count)) for count in self.state.counts]
+        return self._progress(self.state.fault > 0) | population_arrays(self.process.plan.model, counts)

@@ -15,6 +15,7 @@ from ibmsim.simulation.population.initial import initial_count, initial_states
 from ibmsim.simulation.population.layout import Layout
 from ibmsim.simulation.population.motion import SLOPES
 from ibmsim.simulation.population.plan import Plan
+from ibmsim.simulation.population.portable import export, load
 from ibmsim.simulation.population.shape import Shape
 from ibmsim.simulation.population.size import capped, population_limit
 from ibmsim.simulation.population.source import assignments, generate
@@ -70,6 +71,14 @@ class IndividualProcess:
         s.restore({**dict.fromkeys(_NOT_SAVED, np.empty(0)), **saved})
         s.limit = self.tables.limit
         self.windows.layout.fill_pool(s, REFILL)
+        return IndividualPath(self, s)
+
+    def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> "IndividualPath":
+        generator, s = np.random.SFC64(seed), self._blank()
+        s.time, s.events, s.proposals = (portable[key].item() for key in ("time", "events", "proposals"))
+        s.ring = generator.random_raw(QUEUED * AHEAD).view(np.int64)
+        s.take_stream(generator)
+        self.windows.lay_out(s, load(s, self.windows.layout, portable))
         return IndividualPath(self, s)
 
     def _blank(self) -> State:
@@ -128,10 +137,22 @@ class IndividualPath(Replicate[State]):
     def _begin(self) -> None:
         s = self.state
         s.begun, s.status = 1, 0
+        if self.shape.MOVING and s.time > 0:
+            self._finish_saved_motion()
         if self.shape.COUPLED:
             self.windows.call(s, END_STEP)
-            s.step_end, s.step_total = min(s.step, next_sudden(s, 0.0)), s.total.copy()
+            s.step_end, s.step_total = min(s.time + s.step, next_sudden(s, s.time)), s.total.copy()
         self.windows.refresh(s, upkeep.KERNELS)
+
+    def _finish_saved_motion(self) -> None:
+        """After a restart, move everyone from their own clock to the present, and end the step under way."""
+        s = self.state
+        self.windows.lay_out(s, None)
+        if self.shape.COUPLED and s.status != FAULT:
+            s.abrupt = bool(s.adaptive and upheaval(s))
+            self.windows.call(s, END_STEP)
+            self.windows.lay_out(s, None)
+            s.step_start, s.step_events, s.strain = s.time, s.events, np.zeros_like(s.strain)
 
     def _attend(self) -> None:
         """Do what compiled code has asked for."""
@@ -195,3 +216,7 @@ class IndividualPath(Replicate[State]):
     def save(self) -> Arrays:
         saved = {name: values.copy() for name, values in self.state.save().items() if name not in _NOT_SAVED}
         return saved | {"staged": self.windows.layout.gather_with_clones(self.state)}
+
+    def portable(self, saved: Arrays) -> Arrays:
+        s = self.state
+        return self._progress(s.status == FAULT) | export(s, self.windows.layout, saved["staged"])

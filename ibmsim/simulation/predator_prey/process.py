@@ -13,10 +13,11 @@ from ibmsim.model import predator_rates
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.parallel import Order, compile_in_parallel
+from ibmsim.simulation.portable import predator_arrays
 from ibmsim.simulation.predator_prey import state
 from ibmsim.simulation.predator_prey.engine import simulate
 from ibmsim.simulation.predator_prey.epochs import renew
-from ibmsim.simulation.predator_prey.kinds import FIXED, MEMORYLESS, kind_of
+from ibmsim.simulation.predator_prey.kinds import DRAWN, FIXED, MEMORYLESS, kind_of
 from ibmsim.simulation.predator_prey.source import needs_queue, write_formulas, write_programs
 from ibmsim.simulation.predator_prey.state import State
 from ibmsim.simulation.replicate import Replicate
@@ -86,6 +87,10 @@ class PredatorProcess:
             )
 
     def start(self, seed: np.random.SeedSequence) -> "PredatorPath":
+        return PredatorPath(self, self._blank(seed, self._template.founders))
+
+    def _blank(self, seed: np.random.SeedSequence, predators: int) -> State:
+        """A state at time 0, with room for so many predators."""
         s = State(self._template)
         s.take_stream(np.random.SFC64(seed))
         for lengths, dtype in (
@@ -94,13 +99,28 @@ class PredatorProcess:
         ):
             for name, length in lengths.items():
                 setattr(s, name, np.zeros(length, dtype))
-        self.make_room(s, max(_FEWEST_SLOTS, 2 * s.founders + 2))
-        return PredatorPath(self, s)
+        self.make_room(s, max(_FEWEST_SLOTS, 2 * predators + 2))
+        return s
 
     def resume(self, saved: Arrays) -> "PredatorPath":
         s = State()
         s.restore(saved)
         s.most = self._template.most
+        return PredatorPath(self, s)
+
+    def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> "PredatorPath":
+        entered = [portable[f"predator/{name}/entered"] for name in self.model.predator.statuses]
+        s = self._blank(seed, sum(map(len, entered)))
+        s.clock = s.recorded = portable["fast_time"].item()
+        s.events, s.proposals, s.prey = (
+            portable[key].item() for key in ("events", "proposals", "prey/count")
+        )
+        s.founders = 0
+        for r, (name, times) in enumerate(zip(self.model.predator.statuses, entered, strict=True)):
+            order, slots = np.argsort(times, kind="stable"), slice(s.first[r], s.first[r] + len(times))
+            s.entered[slots], s.end[r], s.count[r] = times[order], slots.stop, len(times)
+            if s.kinds[r] == DRAWN:
+                s.due[slots], s.moved[r] = portable[f"predator/{name}/duration"][order], 1
         return PredatorPath(self, s)
 
     def make_room(self, s: State, capacity: int) -> None:
@@ -170,6 +190,14 @@ class PredatorPath(Replicate[State]):
 
     def save(self) -> Arrays:
         return self.state.save()
+
+    def portable(self, saved: Arrays) -> Arrays:
+        s = self.state
+        slots = [s.first[r] + np.flatnonzero(~np.signbit(s.entered[s.first[r] : s.end[r]])) for r in range(2)]
+        entered = [s.entered[own] for own in slots]
+        durations = [s.due[own] if kind == DRAWN else None for own, kind in zip(slots, s.kinds, strict=True)]
+        progress = self._progress(s.fault not in (0, state.CAPPED))
+        return progress | predator_arrays(max(s.clock, s.recorded), s.prey, entered, durations)
 
     def _error(self) -> RunError:
         s, model = self.state, self._process.model
