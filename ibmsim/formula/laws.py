@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ibmsim.formula import discrete
+from ibmsim.formula.discrete import is_whole as is_whole
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.written import Law
+from ibmsim.formula.written import DISCRETE, Law
 
 Arguments = Sequence[Any]
 
@@ -25,6 +27,13 @@ RULES = {
     "weibull": "shape > 0 and scale >= 0",
     "pareto": "shape > 0 and minimum > 0",
     "spaced": "finite ends",
+    "beta": "a > 0 and b > 0",
+    "poisson": "mean >= 0",
+    "binomial": "a whole n >= 0 and 0 <= p <= 1",
+    "bernoulli": "0 <= p <= 1",
+    "geometric": "0 < p <= 1",
+    "negative_binomial": "mean >= 0 and size > 0",
+    "choice": "weights >= 0, not all 0",
 }
 
 
@@ -34,19 +43,23 @@ def arguments(law: Law, values: Mapping[str, ArrayLike]) -> tuple[Floats, ...]:
 
 def valid(name: str, args: Arguments) -> NDArray[np.bool_]:
     """Where the arguments are finite and keep the law's entry of RULES."""
+    if name in DISCRETE:
+        return discrete.valid(name, args)
     a, b = np.asarray(args[0]), np.asarray(args[-1])
     finite = np.isfinite(a) & np.isfinite(b)
     if name in ("fixed", "spaced"):
         return finite
     if name == "uniform":
         return finite & (a <= b)
-    if name == "pareto":
+    if name in ("pareto", "beta"):
         return finite & (a > 0) & (b > 0)
     return finite & (b >= 0) & ((a > 0) | (name not in ("gamma", "weibull")))
 
 
 def sample(name: str, args: Arguments, rng: np.random.Generator, size: int | None = None) -> Floats:
     """Independent draws. `spaced` instead gives `size` evenly spaced values."""
+    if name in DISCRETE:
+        return discrete.sample(name, args, rng, size)
     a, b = args[0], args[-1]
     shape = np.broadcast(a, b).shape if size is None else (size,)
     draws = {
@@ -58,6 +71,7 @@ def sample(name: str, args: Arguments, rng: np.random.Generator, size: int | Non
         "laplace": lambda: rng.laplace(a, b, shape),
         "gamma": lambda: rng.gamma(a, b, shape),
         "lognormal": lambda: rng.lognormal(a, b, shape),
+        "beta": lambda: rng.beta(a, b, shape),
         "weibull": lambda: b * rng.weibull(a, shape),
         "pareto": lambda: b * (1 + rng.pareto(a, shape)),
     }
@@ -65,6 +79,8 @@ def sample(name: str, args: Arguments, rng: np.random.Generator, size: int | Non
 
 
 def mean(name: str, args: Arguments) -> Floats:
+    if name in DISCRETE:
+        return discrete.moments(name, args)[0]
     from scipy.special import gamma
 
     a, b = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1])))
@@ -72,6 +88,7 @@ def mean(name: str, args: Arguments) -> Floats:
         "uniform": lambda: (a + b) / 2,
         "spaced": lambda: (a + b) / 2,
         "gamma": lambda: a * b,
+        "beta": lambda: a / (a + b),
         "lognormal": lambda: np.exp(a + b * b / 2),
         "weibull": lambda: b * gamma(1 + 1 / a),
         "pareto": lambda: np.where(a > 1, a * b / (a - 1), np.inf),
@@ -81,6 +98,8 @@ def mean(name: str, args: Arguments) -> Floats:
 
 
 def variance(name: str, args: Arguments) -> Floats:
+    if name in DISCRETE:
+        return discrete.moments(name, args)[1]
     from scipy.special import gamma
 
     a, b = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1])))
@@ -92,6 +111,7 @@ def variance(name: str, args: Arguments) -> Floats:
         "exponential": lambda: a * a,
         "laplace": lambda: 2 * b * b,
         "gamma": lambda: a * b * b,
+        "beta": lambda: a * b / ((a + b) ** 2 * (a + b + 1)),
         "lognormal": lambda: np.expm1(b * b) * np.exp(2 * a + b * b),
         "weibull": lambda: b * b * (gamma(1 + 2 / a) - gamma(1 + 1 / a) ** 2),
         "pareto": lambda: np.where(a > 2, b * b * a / ((a - 1) ** 2 * (a - 2)), np.inf),
@@ -102,6 +122,8 @@ def variance(name: str, args: Arguments) -> Floats:
 
 def tails(name: str, args: Arguments, x: ArrayLike) -> tuple[Floats, Floats]:
     """P(X <= x) and P(X > x), each to full relative precision, however small."""
+    if name in DISCRETE:
+        return discrete.tails(name, args, x)
     from scipy import special
 
     a, b, x = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1], x)))
@@ -113,6 +135,11 @@ def tails(name: str, args: Arguments, x: ArrayLike) -> tuple[Floats, Floats]:
         elif name == "laplace":
             far = np.exp(-np.abs(x - a) / b) / 2
             below, above = np.where(x < a, far, 1 - far), np.where(x < a, 1 - far, far)
+        elif name == "beta":
+            below, above = (
+                special.betainc(a, b, np.clip(x, 0, 1)),
+                special.betainc(b, a, np.clip(1 - x, 0, 1)),
+            )
         elif name == "gamma":
             below, above = special.gammainc(a, positive / b), special.gammaincc(a, positive / b)
         elif name in ("exponential", "weibull", "pareto"):
@@ -135,6 +162,8 @@ def probability(name: str, args: Arguments, low: ArrayLike, high: ArrayLike) -> 
 
 
 def quantile(name: str, args: Arguments, p: ArrayLike) -> Floats:
+    if name in DISCRETE:
+        return discrete.quantile(name, args, p)
     from scipy import special
 
     a, b, p = np.broadcast_arrays(*(np.asarray(v, dtype=np.float64) for v in (args[0], args[-1], p)))
@@ -143,6 +172,7 @@ def quantile(name: str, args: Arguments, p: ArrayLike) -> Floats:
         "lognormal": lambda: np.exp(a + b * special.ndtri(p)),
         "laplace": lambda: a + b * np.where(p < 0.5, np.log(2 * p), -np.log(2 * (1 - p))),
         "gamma": lambda: b * special.gammaincinv(a, p),
+        "beta": lambda: special.betaincinv(a, b, p),
         "exponential": lambda: -a * np.log1p(-p),
         "weibull": lambda: b * (-np.log1p(-p)) ** (1 / a),
         "pareto": lambda: b * (1 - p) ** (-1 / a),
@@ -156,9 +186,12 @@ def conditioned_quantile(name: str, args: Arguments, low: ArrayLike, high: Array
 
     NaN where the range has too small a chance for the inversion to be accurate.
     """
+    if name in DISCRETE:  # the lower end itself has a chance
+        low, high = np.ceil(low), np.floor(high)
     with np.errstate(all="ignore"):
         below, upto = (
-            np.where(np.isfinite(end), tails(name, args, end)[0], np.greater(end, 0)) for end in (low, high)
+            np.where(np.isfinite(end), tails(name, args, end)[0], np.greater(end, 0))
+            for end in (np.subtract(low, name in DISCRETE), high)
         )
     drawn = np.clip(quantile(name, args, below + p * (upto - below)), low, high)
     return np.where(upto - below > 1e-12 * upto, drawn, np.nan)

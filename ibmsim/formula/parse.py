@@ -24,6 +24,7 @@ _OTHER_TONGUES = {
     "tan": "sin(x)/cos(x)", "log2": "log(x)/log(2)", "sign": "(x > 0) - (x < 0)",
     "mod": "a - b*floor(a/b)", "fmod": "a - b*floor(a/b)",
     "rnorm": "normal(mean, sd)", "gaussian": "normal(mean, sd)", "runif": "uniform(low, high)",
+    "rpois": "poisson(mean)", "rbinom": "binomial(n, p)", "sample": "choice(a=weight, b=weight)",
 }  # fmt: skip
 _DECIMAL_POINT = "Decimals take a point, and thousands no separator: 0.5, 10000."
 
@@ -47,12 +48,14 @@ def parse_law(text: str) -> Law:
     if first.kind != "name" or first.text not in _WRITTEN_LAWS or parser.tokens[1].text != "(":
         return Law("fixed", (parse(text),), parser.text)
     parser.take()
-    arguments = _bind(first.text, parser.arguments(), parser.text)
+    given = parser.arguments()
+    labels = _labels(given, parser.text) if first.text == "choice" else ()
+    arguments = tuple(value for _, value in given) if labels else _bind(first.text, given, parser.text)
     if parser.ahead.kind != "end":
         raise _misplaced_law(first.text, parser.text)
     for argument in arguments:
         _check_size(argument)
-    return Law(first.text, arguments, parser.text)
+    return Law(first.text, arguments, parser.text, labels=labels)
 
 
 class _Parser:
@@ -236,6 +239,15 @@ def _bind(law: str, given: list[tuple[str, Expr]], text: str) -> tuple[Expr, ...
             raise InputError(f"{quote(text)} gives `{label or position}` twice", usage)
         bound[label or position] = value
     return tuple(bound[label] for label in wanted)
+
+
+def _labels(given: list[tuple[str, Expr]], text: str) -> tuple[str, ...]:
+    """The values that a `choice` weighs."""
+    labels = tuple(label for label, _ in given)
+    if not labels or not all(labels) or len(set(labels)) < len(labels):
+        remedy = "Name each value once, with its weight: choice(healthy=0.9, sick=0.1)."
+        raise InputError(f"{quote(text)} does not give each value one weight", remedy)
+    return labels
 
 
 def _miscount(name: str, wanted: int, given: int, text: str) -> str:

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping
 
 from ibmsim.formula.parse import BINDING
-from ibmsim.formula.tree import COMPARISONS, FUNCTIONS, Call, Expr, Name, Number
+from ibmsim.formula.tree import COMPARISONS, FUNCTIONS, Call, Category, Expr, Name, Number
 from ibmsim.formula.written import Law
 
 _ATOM = max(BINDING.values()) + 1
@@ -27,6 +27,8 @@ def number(value: float) -> str:
 
 
 def show(expr: Expr) -> str:
+    if isinstance(expr, Category):
+        return expr.label
     if isinstance(expr, Number):
         return number(expr.value)
     if isinstance(expr, Name):
@@ -41,12 +43,15 @@ def show(expr: Expr) -> str:
 
 
 def show_law(law: Law) -> str:
-    arguments = ", ".join(map(show, law.arguments))
+    labels = [f"{label}=" for label in law.labels] or [""] * len(law.arguments)
+    arguments = ", ".join(label + show(value) for label, value in zip(labels, law.arguments, strict=True))
     return arguments if law.name == "fixed" else f"{law.name}({arguments})"
 
 
 def latex(expr: Expr, symbols: Mapping[str, str] | None = None) -> str:
     """`symbols` gives the LaTeX of names that should not be set as `latex_name` sets them."""
+    if isinstance(expr, Category):
+        return r"\text{" + expr.label.replace("_", r"\_") + "}"
     if isinstance(expr, Number):
         digits, _, exponent = number(expr.value).replace(".inf", r"\infty").partition("e")
         return rf"{digits} \cdot 10^{{{exponent}}}" if exponent else digits
@@ -77,8 +82,8 @@ def latex(expr: Expr, symbols: Mapping[str, str] | None = None) -> str:
 
 def latex_name(name: str) -> str:
     """Greek letters are set as such, `r_max` and `r0` get a subscript, and `other.x` is x'."""
-    if name.startswith("other."):
-        return f"{{{latex_name(name.removeprefix('other.'))}}}'"
+    if name.startswith(("other.", "partner.")):
+        return f"{{{latex_name(name.partition('.')[2])}}}'"
     if match := re.fullmatch(r"([^\W_]+)_([^\W_]+)", name) or re.fullmatch(r"([^\W\d_]+)([0-9]+)", name):
         return f"{_latex_word(match[1])}_{{{_latex_word(match[2])}}}"
     return _latex_word(name)

@@ -57,6 +57,13 @@ class Number(Expr):
 
 
 @dataclass(frozen=True)
+class Category(Number):
+    """A value of a categorical trait. It is computed with as its index, and shown by its name."""
+
+    label: str
+
+
+@dataclass(frozen=True)
 class Name(Expr):
     """A parameter, `K`, `pi`, `t`, a variable, an interaction, `distance` or `other.VARIABLE`."""
 

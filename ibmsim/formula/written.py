@@ -16,7 +16,15 @@ LAWS = {
     "weibull": ("shape", "scale"),
     "pareto": ("shape", "minimum"),
     "spaced": ("low", "high"),
+    "beta": ("a", "b"),
+    "poisson": ("mean",),
+    "binomial": ("n", "p"),
+    "bernoulli": ("p",),
+    "geometric": ("p",),
+    "negative_binomial": ("mean", "size"),
+    "choice": ("a=weight", "..."),  # once resolved, a weight for each value; it gives the index of one
 }
+DISCRETE = ("poisson", "binomial", "bernoulli", "geometric", "negative_binomial", "choice")
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Law:
     arguments: tuple[Expr, ...]
     text: str = field(default="", compare=False)
     place: str = field(default="", compare=False)
+    labels: tuple[str, ...] = ()  # of a `choice`, the value that each argument weighs
 
     @property
     def names(self) -> frozenset[str]:

@@ -16,6 +16,7 @@ from ibmsim.formula.spelling import quote, suggest
 from ibmsim.formula.tokens import is_name, plain
 from ibmsim.formula.tree import Expr, Number, names, walk
 from ibmsim.formula.written import Formula, Law
+from ibmsim.model.categories import Categories, Values
 from ibmsim.scenario.written import Keys, Scenario
 
 MAX_NAME = 60
@@ -37,6 +38,7 @@ class Scope:
     names: Collection[str] = ()
     barred: Mapping[str, str] = field(default_factory=dict)
     defining: str = "Define a new one under `parameters`."  # the remedy for an unknown name
+    categories: Mapping[str, Values] = field(default_factory=dict)  # of the names that are categorical
 
 
 CONSTANT = Scope(barred={"t": "This is one number for the whole run: use only parameters and K."})
@@ -111,7 +113,7 @@ class Binder:
 
     def expression(self, text: str, keys: Keys, scope: Scope) -> Expr:
         with self.placed(keys):
-            expr = parse(text)
+            expr = self._categories(scope).number(parse(text))
         self._bind(names(expr), text, keys, scope)
         return expr
 
@@ -129,15 +131,18 @@ class Binder:
             raise self.refuse_value(text, keys, value, "0 or more, not negative")
         return formula
 
-    def law(self, text: str, keys: Keys, scope: Scope, spaced: bool = False) -> Law:
+    def law(self, text: str, keys: Keys, scope: Scope, spaced: bool = False, values: Values = ()) -> Law:
+        """The law of a number, or of one of the `values` of a categorical trait."""
         with self.placed(keys):
-            law = replace(parse_law(text), place=self.scenario.place(keys))
+            law = replace(
+                self._categories(scope).law(parse_law(text), values), place=self.scenario.place(keys)
+            )
         self._bind(law.names, text, keys, scope)
         if law.name == "spaced" and not spaced:
             raise self.error(keys, "spaced(...) stands only in `initial`", "Write uniform(low, high).")
         known = [self.constant(argument) for argument in law.arguments]
         # An argument that varies is given a value that cannot be the fault.
-        benign = (-1e308, 1e308) if law.name == "uniform" else (1.0, 1.0)
+        benign = (-1e308, 1e308) if law.name == "uniform" else (1.0,) * len(known)
         if not laws.valid(law.name, [benign[i] if v is None else v for i, v in enumerate(known)]):
             found = ", ".join("..." if value is None else f"{value:g}" for value in known)
             found = found if law.name == "fixed" else f"{law.name}({found})"
@@ -192,6 +197,9 @@ class Binder:
         cause = f"`{name}` is {found}" + ("" if found == text else f", from {quote(text)}")
         return self.error(keys, cause, f"It must be {wanted}.")
 
+    def _categories(self, scope: Scope) -> Categories:
+        return Categories(scope.categories, {*scope.names, *self.parameters})
+
     def _bind(self, used: frozenset[str], text: str, keys: Keys, scope: Scope) -> None:
         self.used |= used
         for name in sorted(used):
@@ -199,6 +207,9 @@ class Binder:
                 continue
             if name in scope.barred:
                 raise self.error(keys, f"{quote(name)} cannot be used here", scope.barred[name])
+            if name.startswith("partner.") and not any(n.startswith("partner.") for n in scope.names):
+                remedy = "Only an event with a `partner` can use the variables of the partner's species."
+                raise self.error(keys, f"{quote(name)} cannot be used here", remedy)
             valid = dict.fromkeys([*scope.names, *self.parameters])
             remedy = f"{_HINTS.get(name.lower(), '')} {suggest(name, valid, 'Names here')}".strip()
             cause = f"there is no name {quote(name)}" + ("" if name == text else f", in {quote(text)}")

@@ -40,7 +40,7 @@ def instant_tests(model: PopulationModel | PredatorPreyModel) -> list[str]:
                 found += [_warning(rule, test, ["age"], model.parameters)]
     else:
         for species in model.species:
-            for event in species.arrivals:
+            for event in (event for event in species.arrivals if isinstance(event.trigger, Formula)):
                 for rule, test in _tests([*event.formulas(), *event.every_law()]):
                     found += [_warning(rule, test, ["t"], model.parameters)]
             for rule, test in _tests(_rules_of_the_living(species)):
@@ -50,7 +50,8 @@ def instant_tests(model: PopulationModel | PredatorPreyModel) -> list[str]:
 
 
 def _rules_of_the_living(species: Species) -> Iterator[Formula | Law]:
-    for event in species.actions:
+    """An event at a set time or on a threshold does meet the instant, so it is left out."""
+    for event in (event for event in species.actions if isinstance(event.trigger, Formula)):
         yield from event.formulas()
         yield from event.every_law()
     for dynamics in species.dynamics.values():
@@ -73,7 +74,8 @@ def _warning(
     name = min(names(test).intersection(moving))
     return (
         f"{rule.place}: {quote(show(test))} is {'true' if test.op == '==' else 'false'} only for an instant, "
-        f"because {name} changes continuously, so it has no effect. Test a range, as in 2 < {name} < 2.1."
+        f"because {name} changes continuously, so it has no effect. Test a range, as in 2 < {name} < 2.1, "
+        f"or write an event with `{'at' if name == 't' else 'when'}`."
     )
 
 

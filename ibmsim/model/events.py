@@ -1,12 +1,16 @@
 """Events: the jumps of a population, in the one form that engines, limits and analyses read.
 
-A scenario's `birth`, `death` and `immigration` all resolve to an `Event`:
+Every key of a scenario that makes something happen resolves to an `Event`:
 
-    birth         an actor, which stays      one product, which copies the actor
-    death         an actor, which is removed no product
-    immigration   no actor                   one product, drawn from its laws alone
+    birth                     the actor stays; a product copies it
+    death, die                the actor is removed
+    immigration               no actor; a product is drawn from its laws alone
+    set, move, become         the actor is removed; a product copies it and is the `same` individual
+    partner: set, become      the partner is removed; a product copies it and is the `same` individual
 
-For a test function f, an event changes Σ f(individual) by Σ f(product) − f(actor, if it is removed).
+For a test function f, an event changes Σ f(individual) by Σ f(product) − Σ f(those removed). Every formula
+of an event sees the state before it: the actor's variables and interactions, `t`, `partner.VARIABLE` and the
+names in `draws`.
 """
 
 from __future__ import annotations
@@ -14,9 +18,48 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from ibmsim.formula.tree import Expr
 from ibmsim.formula.written import Formula, Law
+
+PARTNER = "partner."  # before the name of a variable of the partner
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """At each of these times, every individual is an actor with some probability. An arrival happens once.
+
+    All probabilities and formulas see the population just before the event, and then all take effect. Actors
+    go in random order: one that was removed as a partner does not act, and partners are drawn among those
+    not yet removed. A changed individual counts as removed, and no product acts or is drawn.
+    """
+
+    times: tuple[float, ...]  # increasing, from 0 to the end; equal to the recorded times that they meet
+    probability: Formula
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """An individual acts when the condition turns true for it, or at once if it is true when it appears.
+
+    It acts again only after the condition has been false. An individual that an event changes within its
+    species does not appear anew: it acts if the change turns the condition from false to true.
+    """
+
+    condition: Formula  # of its own variables and `t`
+
+
+@dataclass(frozen=True)
+class Partner:
+    """One of the individuals in a sum, never the actor, drawn with a chance in proportion to its kernel.
+
+    With nobody to draw, the event does not happen.
+    """
+
+    interaction: str  # the name of one of the actor's
+    species: int  # the source of that interaction
+    removed: bool = False
 
 
 @dataclass(frozen=True)
@@ -30,11 +73,10 @@ class Mutation:
 
 @dataclass(frozen=True)
 class Product:
-    """An individual that an event adds.
+    """An individual that an event adds, or a litter of them.
 
-    It copies the actor, then takes `laws`, `dispersal` and `mutation` in this order, and the boundary applies
-    after each. All formulas see the actor as it was before the event. A variable that the actor lacks is
-    always in `laws`.
+    It copies the actor or the partner, then takes `laws`, `dispersal` and `mutation` in this order, and the
+    boundary applies after each. A variable that the one copied lacks is always in `laws`.
 
     Without an actor, `laws` holds every variable in the order of drawing: a law may use `t` and the
     variables before it.
@@ -44,23 +86,41 @@ class Product:
     laws: dict[str, Law] = field(default_factory=dict)
     dispersal: Law | None = None  # of a distance, in a uniform direction
     mutation: Mutation | None = None
+    count: Law | None = None  # how many, each with draws of its own; None is one
+    copies: Literal["actor", "partner"] = "actor"
+    same: bool = False  # it is the one copied, changed, and keeps its place in the genealogy
 
     def every_law(self) -> Iterator[Law]:
-        """Those of the state, of a mutation and of dispersal."""
+        """Those of the state, of a mutation, of dispersal and of the count."""
         yield from self.laws.values()
         yield from self.mutation.offspring.values() if self.mutation else ()
-        yield from [self.dispersal] if self.dispersal else ()
+        yield from filter(None, (self.dispersal, self.count))
 
 
 @dataclass(frozen=True)
 class Event:
-    """A kind of jump: how often it happens, whom it removes and whom it adds."""
+    """A kind of jump: when it happens, whom it removes and whom it adds."""
 
-    name: str  # its key within the species, for the user: `death`, `birth`, or `birth.1` for one of a list
-    rate: Formula  # per actor; without one it uses `t` alone, and the total rate is rate × K × volume
+    name: str  # its key within the species, for the user: `death`, `birth`, `birth.1` or `events.NAME`
+    trigger: Formula | Schedule | Threshold  # a formula is a rate
     actor: int | None  # index of the species that lists the event, or None for an arrival
     removes_actor: bool = False
     products: tuple[Product, ...] = ()
+    partner: Partner | None = None
+    draws: dict[str, Law] = field(default_factory=dict)  # once per event, in this order, after the partner
+    counter: str | None = None  # the NAME of its column SPECIES.NAME.count, if it has one
+
+    @property
+    def rate(self) -> Formula:
+        """Per actor. Without one it uses `t` alone, and the total rate is rate × K × volume."""
+        assert isinstance(self.trigger, Formula), f"{self.name} has no rate"
+        return self.trigger
+
+    @property
+    def removed(self) -> list[int]:
+        """The species of each individual that it removes."""
+        actor = [self.actor] if self.removes_actor and self.actor is not None else []
+        return actor + ([self.partner.species] if self.partner and self.partner.removed else [])
 
     @property
     def count_changes(self) -> dict[int, int]:
@@ -68,19 +128,21 @@ class Event:
 
         At total rate r, counts have the mean change r ν and the covariance r ν νᵀ per unit of time.
         """
+        assert not any(product.count for product in self.products), f"{self.name} has a litter"
         changes = Counter(product.species for product in self.products)
-        if self.removes_actor:
-            assert self.actor is not None
-            changes[self.actor] -= 1
+        changes.subtract(self.removed)
         return dict(changes)
 
     def formulas(self) -> Iterator[Formula]:
-        """The rate, then the probability of each mutation."""
-        yield self.rate
+        """The rate, probability or condition that triggers it, then the probability of each mutation."""
+        match self.trigger:
+            case Schedule(probability=formula) | Threshold(condition=formula) | (Formula() as formula):
+                yield formula
         yield from (product.mutation.probability for product in self.products if product.mutation)
 
     def every_law(self) -> Iterator[Law]:
-        """All that its products are drawn from."""
+        """All that it and its products are drawn from."""
+        yield from self.draws.values()
         for product in self.products:
             yield from product.every_law()
 

@@ -5,12 +5,13 @@ that uses any other. So a feature added here is refused everywhere until each ba
 depends on the form of a formula, such as a rate being linear, stays with the back end that needs it.
 """
 
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from enum import Enum
 
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.tree import ZERO, names
-from ibmsim.model.events import Event
+from ibmsim.formula.written import DISCRETE, Law
+from ibmsim.model.events import Event, Schedule, Threshold
 from ibmsim.model.population import Census, PopulationModel, Species
 
 
@@ -32,6 +33,18 @@ class Feature(Enum):
     MUTATION = "mutation"
     REPLACEMENT = "events that both remove and add individuals"
     SEVERAL_PRODUCTS = "events that add several individuals"
+    LITTERS = "litters or batches (`count`)"
+    CHANGE = "events that change an individual (`set`, `move`, `become`)"
+    PARTNERS = "events with a `partner`"
+    SHARED_DRAWS = "events with `draw`"
+    SCHEDULES = "events at set times (`at`)"
+    THRESHOLDS = "events on a threshold (`when`)"
+    COUNTED_EVENTS = "named `events`"
+    CATEGORIES = "categorical traits"
+    WHOLE_TRAITS = "traits that are whole numbers"
+    DISCRETE_LAWS = "discrete laws"
+    BETA_LAW = "the law `beta`"
+    PASSAGES = "`passages`"
     SMALL_MUTATIONS = "the regime `small-mutations`"
     RARE_MUTATIONS = "the regime `rare-mutations`"
     TRAIT_SUBSTITUTION = "the regime `trait-substitution`"
@@ -70,11 +83,18 @@ def _of_model(model: PopulationModel) -> Iterator[tuple[Feature, str]]:
     for species in model.species:
         for feature, key in _of_species(model, species):
             yield feature, f"species.{species.name}.{key}"
+    yield from ((Feature.PASSAGES, f"passages.{passage.name}") for passage in model.passages)
 
 
 def _of_species(model: PopulationModel, species: Species) -> Iterator[tuple[Feature, str]]:
     """Motion and dependence on time do not count where a parameter of 0 switches them off."""
     yield from ((Feature.TRAITS, f"traits.{v.name}") for v in species.variables[len(model.space) :])
+    yield from ((Feature.CATEGORIES, f"traits.{v.name}") for v in species.variables if v.values)
+    yield from ((Feature.WHOLE_TRAITS, f"traits.{v.name}") for v in species.variables if v.whole)
+    drawn = [
+        law for group in species.initial if not isinstance(group, Census) for law in group.state.values()
+    ]
+    yield from ((feature, "initial") for feature, present in _of_laws(drawn).items() if present)
     yield from ((Feature.INTERACTIONS, f"interactions.{i.name}") for i in species.interactions)
     yield from ((Feature.OBSERVABLES, f"observe.{name}") for name in species.observe)
     yield from ((Feature.CENSUS, "initial") for group in species.initial if isinstance(group, Census))
@@ -100,4 +120,16 @@ def _of_event(model: PopulationModel, event: Event) -> dict[Feature, bool]:
         Feature.MUTATION: any(product.mutation for product in event.products),
         Feature.REPLACEMENT: event.removes_actor and bool(event.products),
         Feature.SEVERAL_PRODUCTS: len(event.products) > 1,
-    }
+        Feature.LITTERS: any(product.count for product in event.products),
+        Feature.CHANGE: any(product.same for product in event.products),
+        Feature.PARTNERS: event.partner is not None,
+        Feature.SHARED_DRAWS: bool(event.draws),
+        Feature.SCHEDULES: isinstance(event.trigger, Schedule),
+        Feature.THRESHOLDS: isinstance(event.trigger, Threshold),
+        Feature.COUNTED_EVENTS: event.counter is not None,
+    } | _of_laws(event.every_law())
+
+
+def _of_laws(drawn: Iterable[Law]) -> dict[Feature, bool]:
+    kinds = {law.name for law in drawn}
+    return {Feature.DISCRETE_LAWS: not kinds.isdisjoint(DISCRETE), Feature.BETA_LAW: "beta" in kinds}

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.show import show, show_law
 from ibmsim.formula.tree import ONE, Call, Expr, Number
 from ibmsim.formula.written import Law
 from ibmsim.model import Model
-from ibmsim.model.events import Event
+from ibmsim.model.events import Event, Product, Schedule, Threshold
 from ibmsim.model.population import Census, Interaction, PopulationModel, Species, Variable
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.model.scaling import at_size
@@ -21,7 +22,12 @@ def outline(model: Model) -> dict[str, list[Line]]:
     if isinstance(model, PredatorPreyModel):
         return sections | _predator_prey(model)
     scaled = at_size(model)
-    return sections | {f"Species {one.name}": list(_species(scaled, one)) for one in scaled.species}
+    sections |= {f"Species {one.name}": list(_species(scaled, one)) for one in scaled.species}
+    passages = [
+        (one.name, f"the first time that {_text(one.condition.expr)}" + "; the run ends there" * one.stop)
+        for one in model.passages
+    ]
+    return sections | ({"Passages": passages} if passages else {})
 
 
 def idle_parts(model: Model) -> list[str]:
@@ -32,6 +38,7 @@ def idle_parts(model: Model) -> list[str]:
             name for formula in (*species.formulas(), *species.observe.values()) for name in formula.names
         }
         used |= {name for law in species.every_law() for name in law.names}
+        used |= {event.partner.interaction for event in species.events if event.partner}
         found += [
             f"No formula of {species.name} uses the interaction {interaction.name}."
             for interaction in species.interactions
@@ -81,13 +88,20 @@ def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
         count = len(group.states) if isinstance(group, Census) else group.count
         text = f"{count:,} individual{'s' * (count != 1)}"
         if isinstance(group, Census):
-            spans = zip(species.variable_names, group.states.min(0), group.states.max(0), strict=True)
-            text += " from a census" + "".join(f"; {name} from {a:g} to {b:g}" for name, a, b in spans)
+            spans = map(_span, species.variables, group.states.T)
+            text += " from a census" + "".join(f"; {span}" for span in spans)
         elif count:
             text += _drawn(group.state, "; ")
         yield "initial", text
     for name, formula in species.observe.items():
         yield "observe", f"{name} = Σ ({_text(formula.expr)}) / (K × volume)"
+
+
+def _span(variable: Variable, column: Floats) -> str:
+    """What a census holds in one variable."""
+    if variable.values:
+        return ", ".join(f"{(column == i).sum():,} {value}" for i, value in enumerate(variable.values))
+    return f"{variable.name} from {column.min():g} to {column.max():g}"
 
 
 def _text(expr: Expr) -> str:
@@ -99,11 +113,14 @@ def _readable(expr: Expr) -> Expr:
     if isinstance(expr, Call):
         arguments = tuple(map(_readable, expr.args))
         return arguments[0] if expr.op == "*" and arguments[1] == ONE else Call(expr.op, arguments)
-    return Number(float(f"{expr.value:.10g}")) if isinstance(expr, Number) else expr
+    return Number(float(f"{expr.value:.10g}")) if type(expr) is Number else expr
 
 
 def _variable(variable: Variable) -> str:
-    return f"{variable.name} in [{variable.low:.10g}, {variable.high:.10g}], {variable.boundary}"
+    if variable.values:
+        return f"{variable.name}, one of {', '.join(variable.values)}"
+    ends = f"[{variable.low:.10g}, {variable.high:.10g}]"
+    return f"{variable.name} in {ends}, {'whole, ' * variable.whole}{variable.boundary}"
 
 
 def _interaction(model: PopulationModel, species: Species, interaction: Interaction) -> str:
@@ -117,21 +134,78 @@ def _interaction(model: PopulationModel, species: Species, interaction: Interact
 
 
 def _event(model: PopulationModel, event: Event) -> Iterator[Line]:
-    label, rate = event.name.partition(".")[0], _text(event.rate.expr)
+    """A short form takes one line with its product; a named event a line for each effect."""
+    label, trigger = event.name.partition(".")[0], _trigger(event)
     if event.actor is None:
-        yield label, f"at rate ({rate}) × K × volume" + "".join(_drawn(p.laws, "; ") for p in event.products)
-        return
-    others = [model.species[p.species].name for p in event.products if p.species != event.actor]
-    yield label, f"at rate {rate}" + "".join(f", to {name}" for name in others)
-    for product in event.products:
-        if product.laws:
-            yield "  offspring", _drawn(product.laws)
-        if product.dispersal:
-            yield "  dispersal", f"{show_law(product.dispersal)}, in a uniform direction"
-        if mutation := product.mutation:
-            shrunk = f"; the step is multiplied by {_text(mutation.shrink)}" if mutation.shrink else ""
-            drawn = _drawn(mutation.offspring, ": ")
-            yield "  mutation", f"with probability {_text(mutation.probability.expr)}{drawn}{shrunk}"
+        (batch,) = event.products
+        count = f"; {show_law(batch.count)} at once" if batch.count else ""
+        yield label, trigger + count + _drawn(batch.laws, "; ")
+    elif event.counter is None:
+        others = [model.species[p.species].name for p in event.products if p.species != event.actor]
+        yield label, trigger + "".join(f", to {name}" for name in others)
+        for product in event.products:
+            yield from _child(product, "  ")
+    else:
+        yield "event", f"{event.counter}, {trigger}"
+        yield from list(_effects(model, event)) or [("  effect", "none: it is only counted")]
+
+
+def _trigger(event: Event) -> str:
+    trigger = event.trigger
+    if isinstance(trigger, Threshold):
+        return f"when {_text(trigger.condition.expr)} turns true"
+    if isinstance(trigger, Schedule):
+        times = [f"{time:.10g}" for time in trigger.times]
+        listed = ", ".join(
+            times if len(times) < 6 else [*times[:3], f"... {times[-1]} ({len(times):,} times)"]
+        )
+        chance = trigger.probability.expr
+        return (f"at t = {listed}" if times else "never") + (
+            "" if chance == ONE else f", each individual with probability {_text(chance)}"
+        )
+    return (
+        f"at rate ({_text(trigger.expr)}) × K × volume"
+        if event.actor is None
+        else f"at rate {_text(trigger.expr)}"
+    )
+
+
+def _effects(model: PopulationModel, event: Event) -> Iterator[Line]:
+    partner = event.partner
+    if partner:
+        yield "  partner", f"one {model.species[partner.species].name}, by its share of {partner.interaction}"
+    if event.draws:
+        yield "  draw", _drawn(event.draws)
+    for who, species, removed in (
+        ("actor", event.actor, event.removes_actor),
+        ("partner", partner and partner.species, partner and partner.removed),
+    ):
+        label = "  itself" if who == "actor" else "  the partner"
+        if changed := next((p for p in event.products if p.same and p.copies == who), None):
+            parts = [f"becomes {model.species[changed.species].name}"] * (changed.species != species)
+            parts += [f"takes {_drawn(changed.laws)}"] if changed.laws else []
+            parts += (
+                [f"moves {show_law(changed.dispersal)}, in a uniform direction"] if changed.dispersal else []
+            )
+            yield label, "; ".join(parts) or "stays as it is"
+        elif removed:
+            yield label, "dies"
+    for child in (product for product in event.products if not product.same):
+        yield "  birth", f"of {model.species[child.species].name}"
+        yield from _child(child, "    ")
+
+
+def _child(product: Product, indent: str) -> Iterator[Line]:
+    if product.count:
+        yield f"{indent}count", show_law(product.count)
+    if product.laws:
+        yield f"{indent}offspring", _drawn(product.laws)
+    if product.dispersal:
+        yield f"{indent}dispersal", f"{show_law(product.dispersal)}, in a uniform direction"
+    if mutation := product.mutation:
+        shrunk = f"; the step is multiplied by {_text(mutation.shrink)}" if mutation.shrink else ""
+        drawn = _drawn(mutation.offspring, ": ")
+        yield f"{indent}mutation", f"with probability {_text(mutation.probability.expr)}{drawn}{shrunk}"
 
 
 def _drawn(laws: Mapping[str, Law], lead: str = "") -> str:

@@ -6,7 +6,7 @@ Within a species no parameter, variable and interaction share a name.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.base import BaseModel
-from ibmsim.model.events import Event, Mutation
+from ibmsim.model.events import Event, Mutation, Schedule
 
 Boundary = Literal["closed", "periodic", "absorbing"]
 Regime = Literal["large-population", "small-mutations", "rare-mutations", "trait-substitution"]
@@ -30,6 +30,18 @@ class Variable:
     low: float
     high: float
     boundary: Boundary
+    values: tuple[str, ...] = ()  # of a categorical trait, which is held as an index from `low` to `high`
+    whole: bool = False  # a number that is always whole; never periodic
+
+    @property
+    def discrete(self) -> bool:
+        """Whether it is held as a whole number, and so changes only by events."""
+        return self.whole or bool(self.values)
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        """The last part of each of its columns."""
+        return self.values or ("mean", "sd")
 
     @property
     def length(self) -> float:
@@ -41,6 +53,11 @@ class Variable:
         if self.boundary != "periodic":
             return x
         return np.where((x < self.low) | (x > self.high), self.low + (x - self.low) % self.length, x)
+
+
+def categories(variables: Iterable[Variable], prefix: str = "") -> dict[str, tuple[str, ...]]:
+    """The values of those that are categorical, by the names that formulas use."""
+    return {prefix + variable.name: variable.values for variable in variables if variable.values}
 
 
 @dataclass(frozen=True)
@@ -135,7 +152,7 @@ class Species:
 
     @property
     def actions(self) -> tuple[Event, ...]:
-        """The events whose rates are per individual of this species."""
+        """The events in which an individual of this species acts."""
         return tuple(event for event in self.events if event.actor is not None)
 
     @property
@@ -161,8 +178,18 @@ class Species:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        moments = [f"{v}.{statistic}" for v in self.variable_names for statistic in ("mean", "sd")]
-        return tuple(f"{self.name}.{c}" for c in ("count", "density", *moments, *self.observe))
+        statistics = [f"{v.name}.{statistic}" for v in self.variables for statistic in v.statistics]
+        counters = [f"{event.counter}.count" for event in self.events if event.counter]
+        return tuple(f"{self.name}.{c}" for c in ("count", "density", *statistics, *self.observe, *counters))
+
+
+@dataclass(frozen=True)
+class Passage:
+    """The first time at which a condition holds, after all that is due at that instant."""
+
+    name: str
+    condition: Formula  # of `t` and of columns that count, each by its name
+    stop: bool  # the path ends there; later rows hold passage times alone
 
 
 @dataclass(frozen=True)
@@ -181,11 +208,18 @@ class PopulationModel(BaseModel):
     species: tuple[Species, ...]
     scaling: Scaling
     genealogy: bool
+    passages: tuple[Passage, ...] = ()
 
     @property
     def events(self) -> tuple[Event, ...]:
         """Those of every species, in order."""
         return tuple(event for species in self.species for event in species.events)
+
+    @property
+    def scheduled(self) -> tuple[Event, ...]:
+        """The events at set times, in their order within one instant: those with actors, then arrivals."""
+        timed = (event for event in self.events if isinstance(event.trigger, Schedule))
+        return tuple(sorted(timed, key=lambda event: event.actor is None))
 
     @property
     def volume(self) -> float:
@@ -194,4 +228,5 @@ class PopulationModel(BaseModel):
     @property
     def columns(self) -> tuple[str, ...]:
         """Of `series.csv`, after `replicate` and `time`."""
-        return tuple(column for species in self.species for column in species.columns)
+        own = (column for species in self.species for column in species.columns)
+        return (*own, *(f"passage.{passage.name}" for passage in self.passages))

@@ -60,6 +60,9 @@ def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]
     files: dict[str, bytes] = {}
     copies: dict[str, str] = {}
     for species in tree.get("species", {}).values():
+        for trait in species.get("traits", {}).values():
+            if "values" in trait:
+                del trait["range"], trait["boundary"]
         for group in species["initial"]:
             if (file := group.get("file")) is not None:
                 suffix = Path(PureWindowsPath(file).name).suffix.lower()
@@ -78,6 +81,6 @@ def _without_blanks(node: Any) -> Any:
         return {
             key: _without_blanks(value)
             for key, value in node.items()
-            if value != {} and (value != [] or key in ("initial", "snapshots"))
+            if value != {} and (value != [] or key in ("initial", "snapshots", "at"))
         }
     return node

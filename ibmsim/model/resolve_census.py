@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from ibmsim.errors import InputError
 from ibmsim.formula.evaluate import OPERATIONS, Floats, evaluate
+from ibmsim.formula.laws import is_whole
 from ibmsim.formula.parse import parse
 from ibmsim.formula.show import number
-from ibmsim.formula.spelling import canonical, quote
+from ibmsim.formula.spelling import canonical, quote, suggest
 from ibmsim.formula.tree import Call, Expr, Name, names
 from ibmsim.model.binding import Binder
+from ibmsim.model.categories import Categories
 from ibmsim.model.census_conditions import Conditions
 from ibmsim.model.population import Census, Variable
 from ibmsim.model.resolve_states import find_variable
@@ -60,7 +62,7 @@ def _census(
     keys: Keys,
 ) -> Census:
     """The states of the rows that `where` keeps. What the user should know joins the table's notes."""
-    rows = _Rows(binder, table, texts)
+    rows = _Rows(binder, table, texts, {(*keys, "columns", v.name): v for v in variables if v.values})
     kept = rows.kept((*keys, "where")) if (*keys, "where") in texts else np.ones(len(table.lines), dtype=bool)
     if not kept.any():
         cause = (
@@ -126,11 +128,20 @@ def _content(binder: Binder, file: str, keys: Keys) -> bytes:
 class _Rows:
     """Evaluates formulas over the columns of a table."""
 
-    def __init__(self, binder: Binder, table: Table, texts: Mapping[Keys, str]) -> None:
+    def __init__(
+        self, binder: Binder, table: Table, texts: Mapping[Keys, str], categorical: Mapping[Keys, Variable]
+    ) -> None:
         self.binder, self.table = binder, table
         self.values: dict[str, Floats | float] = dict(binder.parameters)
         self.conditions = Conditions(table)
-        self.formulas = {keys: self.bind(text, keys) for keys, text in texts.items()}
+        self.formulas: dict[Keys, Expr] = {}
+        self.labels: dict[Keys, str] = {}  # the column that names the values of a categorical trait
+        for keys, text in texts.items():
+            variable = categorical.get(keys)
+            if variable and text in table.columns:
+                self.labels[keys] = text
+            else:
+                self.formulas[keys] = self.bind(text, keys, variable.values if variable else ())
         used = sorted({name for expr in self.formulas.values() for name in self.columns_in(expr)})
         mark = cells.decimal_mark([table.columns[name] for name in used], table.delimiter)
         self.numbers = {name: cells.numbers(table.columns[name], mark) for name in used}
@@ -150,13 +161,17 @@ class _Rows:
             *((dates.column, True) for dates in dated if math.isnan(dates.values[index])),
         ]
 
-    def bind(self, text: str, keys: Keys) -> Expr:
+    def bind(self, text: str, keys: Keys, values: Sequence[str] = ()) -> Expr:
+        """A formula of the columns. For a categorical trait it gives one of its `values`."""
         binder, table = self.binder, self.table
         with binder.placed(keys):
             whole = text in table.columns and not cells.is_number(text)
             expr = Name(text) if whole else parse(text, quoted=True)
         if isinstance(expr, Name):
             expr = Name(expr.id.removeprefix('"'))
+        if values:
+            with binder.placed(keys):
+                expr = _as_index(expr, tuple(values))
         for name in sorted(names(expr)):
             if name in binder.parameters and name == as_name(table.titles.get(name, "")):
                 cause = f"{quote(name)} is both a parameter and a column of {table.label}"
@@ -196,6 +211,8 @@ class _Rows:
         return kept
 
     def variable(self, variable: Variable, keys: Keys, kept: NDArray[np.bool_]) -> Floats:
+        if keys in self.labels:
+            return self.categories(variable, self.labels[keys], kept)
         expr = self.formulas[keys]
         values = self.evaluate(expr)
         if len(bad := np.flatnonzero(kept & ~np.isfinite(values))):
@@ -211,7 +228,30 @@ class _Rows:
                 "Correct the row, widen the range, or leave such rows out with `where`.",
                 self.table.cell_place(used[0], index) if used else self.binder.scenario.place(keys),
             )
-        return np.asarray(inside[kept])
+        if variable.whole and len(bad := np.flatnonzero(kept & ~is_whole(inside))):
+            index, used = int(bad[0]), self.columns_in(expr)
+            raise InputError(
+                f"{variable.name} is {values[index]:.15g}, not a whole number{_others(len(bad))}",
+                f"Correct the row, or round it under `columns`: {{{variable.name}: floor(... + 0.5)}}.",
+                self.table.cell_place(used[0], index) if used else self.binder.scenario.place(keys),
+            )
+        return np.asarray(np.round(inside[kept]) if variable.whole else inside[kept])
+
+    def categories(self, variable: Variable, column: str, kept: NDArray[np.bool_]) -> Floats:
+        """The index of the value that each kept cell names."""
+        indices = {value: float(index) for index, value in enumerate(variable.values)}
+        texts = self.table.columns[column]
+        known = {cell: indices.get(canonical(str(cell)).strip(), math.nan) for cell in set(texts)}
+        found = np.array([known[cell] for cell in texts])
+        if len(bad := np.flatnonzero(kept & np.isnan(found))):
+            cell, first, last = str(texts[bad[0]]), variable.values[0], variable.values[-1]
+            raise InputError(
+                f"{quote(cell)} is not among the `values` of {variable.name}{_others(len(bad))}",
+                f"{suggest(cell, variable.values, 'Values')} To translate codes, write under `columns`: "
+                f'{variable.name}: where({as_name(column)} == "{quote(cell)[1:-1]}", {first}, {last}).',
+                self.table.cell_place(column, int(bad[0])),
+            )
+        return np.asarray(found[kept])
 
     def undefined(
         self, expr: Expr, index: int, what: str, count: int, missing_is_fine: bool = False
@@ -242,6 +282,19 @@ class _Rows:
         place = table.cell_place(used[0], index) if used else table.place(table.lines[index])
         remedy = "Correct the formula, or leave such rows out with `where`."
         return InputError(f"the formula for {what} is undefined here{_others(count)}", remedy, place)
+
+
+def _as_index(expr: Expr, values: tuple[str, ...]) -> Expr:
+    """A value of a categorical trait, or a `where` that chooses among them. Quotes are optional."""
+    if isinstance(expr, Call) and expr.op == "where":
+        return Call("where", (expr.args[0], *(_as_index(branch, values) for branch in expr.args[1:])))
+    if isinstance(expr, Name) and expr.id.removeprefix('"') not in values:
+        cause = (
+            f"{quote(expr.id.removeprefix(chr(34)))} is neither a column of the census nor among the `values`"
+        )
+        raise InputError(cause, f"Name the column under `columns`, or one of {', '.join(values)}.")
+    plain = Name(expr.id.removeprefix('"')) if isinstance(expr, Name) else expr
+    return Categories({}, ()).category(plain, values)
 
 
 def _others(count: int) -> str:

@@ -1,20 +1,28 @@
 """Resolve `model: population`."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from ibmsim.formula.spelling import quote
-from ibmsim.model.binding import Binder, Scope
+from ibmsim.formula.spelling import canonical, quote
+from ibmsim.formula.tokens import is_name
+from ibmsim.model.binding import MAX_NAME, Binder, Scope
 from ibmsim.model.population import (
+    Passage,
     PopulationModel,
     Scaling,
+    Species,
     Variable,
+    categories,
 )
+from ibmsim.model.resolve_events import refuse_instants
 from ibmsim.model.resolve_species import SpeciesResolver
-from ibmsim.model.settings import MAX_CELLS, common_fields
+from ibmsim.model.settings import MAX_CELLS, common_fields, end_time
 from ibmsim.scenario import schema
 from ibmsim.scenario.written import Keys
 
+MAX_VALUES = 1000
 RESERVED = {"distance": "the distance between two individuals", "other": "the other individual in a kernel"}
 
 
@@ -28,7 +36,7 @@ def resolve_population(binder: Binder, written: schema.Population) -> Population
         binder.check_label(name, ("species", name))
         variables[name] = space + _variables(binder, entry.traits, ("species", name, "traits"), axes)
     scaling = _scaling(binder, written.scaling, variables)
-    resolver = SpeciesResolver(binder, space, variables, scaling)
+    resolver = SpeciesResolver(binder, space, variables, scaling, end_time(binder, written))
     species = tuple(resolver.resolve(name, entry) for name, entry in written.species.items())
     every_variable = dict.fromkeys(name for one in species for name in one.variable_names)
     model = PopulationModel(
@@ -36,9 +44,11 @@ def resolve_population(binder: Binder, written: schema.Population) -> Population
         species=species,
         scaling=scaling,
         genealogy=written.output.genealogy,
+        passages=_passages(binder, written.passages, species),
         **common_fields(binder, written, every_variable),
     )
     _check_grid(binder, model)
+    _check_columns(binder, model)
     return model
 
 
@@ -69,8 +79,75 @@ def _variables(
             raise binder.error(
                 keys, "a periodic variable needs a finite range", "Write `range: [low, high]`."
             )
+        if isinstance(entry, schema.Trait) and entry.values is not None:
+            variable = _categorical(binder, name, entry, keys, written)
+        elif isinstance(entry, schema.Trait) and entry.whole:
+            variable = _whole(binder, variable, keys)
         variables.append(variable)
     return tuple(variables)
+
+
+def _categorical(
+    binder: Binder, name: str, written: schema.Trait, keys: Keys, traits: Mapping[str, object]
+) -> Variable:
+    values = tuple(map(canonical, written.values or ()))
+    if stray := written.model_fields_set - {"values"}:
+        cause = f"a trait with `values` has no `{min(stray)}`"
+        raise binder.error((*keys, min(stray)), cause, "Keep `values` for names, or `range` for numbers.")
+    if not 0 < len(values) <= MAX_VALUES:
+        cause = (
+            f"there are {len(values):,} values; the limit is {MAX_VALUES:,}"
+            if values
+            else "the list is empty"
+        )
+        raise binder.error((*keys, "values"), cause, "List a few names, or write `whole: true` for a number.")
+    for index, value in enumerate(values):
+        at = (*keys, "values", index)
+        if not is_name(value) or len(value) > MAX_NAME:
+            remedy = "Use letters, digits and _, a letter first. For numbered stages, write `whole: true`."
+            raise binder.error(at, f"{quote(value)} cannot be a name in formulas", remedy)
+        if value in values[:index] or value in traits:
+            cause = f"{quote(value)} is {'also a trait' if value in traits else 'listed twice'}"
+            raise binder.error(at, cause, "Give each value a name of its own.")
+    return Variable(name, 0.0, len(values) - 1.0, "closed", values)
+
+
+def _whole(binder: Binder, variable: Variable, keys: Keys) -> Variable:
+    if variable.boundary == "periodic":
+        remedy = "Wrap it where it is set: where(month == 12, 1, month + 1)."
+        raise binder.error((*keys, "boundary"), "a whole number cannot be periodic", remedy)
+    if any(math.isfinite(end) and end != round(end) for end in (variable.low, variable.high)):
+        raise binder.error((*keys, "range"), "the ends of this range are not whole", "Round them.")
+    return replace(variable, whole=True)
+
+
+def _passages(
+    binder: Binder, written: Mapping[str, schema.Passage], species: Sequence[Species]
+) -> tuple[Passage, ...]:
+    """Their conditions read only the columns that engines keep up to date at every event."""
+    counts = [f"{one.name}.{size}" for one in species for size in ("count", "density")]
+    for one in species:
+        counts += [f"{one.name}.{v.name}.{value}" for v in one.variables for value in v.values]
+        counts += [f"{one.name}.{event.counter}.count" for event in one.events if event.counter]
+    remedy = "A passage sees t, counts, densities, and the counts of categories and of events."
+    barred = dict.fromkeys((column for one in species for column in one.columns), remedy)
+    barred |= {one.name: f"Write {one.name}.count or {one.name}.density." for one in species}
+    found = []
+    for name, entry in written.items():
+        keys = ("passages", name, "when")
+        binder.check_label(name, keys[:-1])
+        condition = binder.formula(entry.when, keys, Scope([*counts, "t"], barred, remedy))
+        refuse_instants(binder, condition, ["t"], keys)
+        found.append(Passage(name, condition, entry.stop))
+    return tuple(found)
+
+
+def _check_columns(binder: Binder, model: PopulationModel) -> None:
+    for column, count in Counter(model.columns).items():
+        if count > 1:
+            owner = column.partition(".")[0]
+            cause = f"two columns of the results would be called {quote(column)}"
+            raise binder.error(("species", owner), cause, "Rename the event, the value or the passage.")
 
 
 def _scaling(
@@ -93,6 +170,10 @@ def _scaling(
     each = [[variable.name for variable in own] for own in variables.values()]
     barred = {name: "Turnover may use only variables that every species has." for own in each for name in own}
     shared = [name for name in each[0] if all(name in own for own in each)]
+    barred |= {
+        name: "Turnover cannot use a category." for own in variables.values() for name in categories(own)
+    }
+    shared = [name for name in shared if not any(name in categories(own) for own in variables.values())]
     scope = Scope(shared, barred | {"t": "Turnover depends on the state alone."})
     return Scaling(written.regime, eta, binder.rate(written.turnover or "1", ("scaling", "turnover"), scope))
 
@@ -102,6 +183,9 @@ def _check_grid(binder: Binder, model: PopulationModel) -> None:
         cells = 1
         for variable in species.variables:
             if grid := model.limit.grid.get(variable.name):
+                if variable.values:
+                    cause = f"{variable.name} is categorical, so it has no grid"
+                    raise binder.error(("limit", "grid", variable.name), cause, "Remove this entry.")
                 cells *= grid.cells or 1
                 if grid.range and (grid.range[0] >= variable.high or grid.range[1] <= variable.low):
                     cause = f"the grid lies outside the range of {variable.name}"

@@ -1,7 +1,7 @@
 """Resolve `model: predator-prey`."""
 
 from ibmsim.formula.spelling import quote
-from ibmsim.formula.written import Law
+from ibmsim.formula.written import DISCRETE, Law
 from ibmsim.model.binding import Binder, Scope
 from ibmsim.model.predator_prey import Predator, PredatorPreyModel, Prey, Status
 from ibmsim.model.settings import common_fields, individuals
@@ -55,6 +55,10 @@ def _status(binder: Binder, written: schema.Status, keys: Keys) -> Status:
 
 def _duration(binder: Binder, text: str, keys: Keys) -> Law:
     law = binder.law(text, keys, _OF_PREY)
+    if law.name in (*DISCRETE, "beta"):
+        raise binder.error(
+            keys, f"{law.name}(...) cannot be a duration", "Use another law, or give a `hazard`."
+        )
     first, last = binder.constant(law.arguments[0]), binder.constant(law.arguments[-1])
     spreadless = law.name in ("normal", "laplace", "lognormal") and last == 0
     if "prey" in law.names and (law.name == "fixed" or spreadless):

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from ibmsim.errors import InputError
+from ibmsim.formula.laws import is_whole, probability
 from ibmsim.formula.show import number, show_law
 from ibmsim.formula.spelling import quote, suggest
 from ibmsim.formula.tree import Number
-from ibmsim.formula.written import Law
+from ibmsim.formula.written import DISCRETE, Law
 from ibmsim.model.binding import Binder, Scope
 from ibmsim.model.population import Variable
 from ibmsim.scenario.written import Keys
@@ -29,7 +31,9 @@ def resolve_laws(
     for name, text in written.items():
         variable = find_variable(binder, name, variables, keys)
         initial = keys[2] == "initial"
-        laws[name] = binder.law(text, (*keys, name), scope, spaced=initial)
+        laws[name] = binder.law(text, (*keys, name), scope, spaced=initial, values=variable.values)
+        if variable.whole:
+            _check_whole(binder, laws[name], (*keys, name))
         # An absorbing edge is a fair way to lose children, but not to lose a whole initial group.
         if variable.boundary == "closed" or (variable.boundary == "absorbing" and initial):
             _check_reach(binder, laws[name], variable, (*keys, name))
@@ -63,10 +67,23 @@ def resolve_state(
     return {name: laws[name] for name in binder.in_order(needs, {name: (*keys, name) for name in laws})}
 
 
+def _check_whole(binder: Binder, law: Law, keys: Keys) -> None:
+    """A formula that varies is checked as it is evaluated."""
+    value = binder.constant(law.arguments[0]) if law.name == "fixed" else None
+    if law.name not in ("fixed", *DISCRETE) or (value is not None and not is_whole(value)):
+        cause = f"{keys[-1]} takes whole numbers, which {quote(law.text)} does not give"
+        raise binder.error(keys, cause, "Use a discrete law such as poisson(mean), or round with floor(...).")
+
+
 def _check_reach(binder: Binder, law: Law, variable: Variable, keys: Keys) -> None:
     """Refuse a constant law that cannot give a value in the range, since drawing again would not help."""
     first, last = binder.constant(law.arguments[0]), binder.constant(law.arguments[-1])
-    if first is None or last is None:
+    if first is None or last is None or variable.values:
+        return
+    if law.name in (*DISCRETE, "beta"):
+        below = math.nextafter(variable.low, -math.inf)
+        if not probability(law.name, (first, last)[: len(law.arguments)], below, variable.high):
+            raise _out_of_range(binder, quote(law.text), variable, keys)
         return
     if law.name in ("fixed", "spaced", "uniform"):
         low, high = sorted((first, last))
@@ -82,6 +99,10 @@ def _check_reach(binder: Binder, law: Law, variable: Variable, keys: Keys) -> No
         fits = low < variable.high and variable.low < high
     if not fits:
         shown = quote(law.text) + (f", which is {number(low)}," if low == high and law.names else "")
-        ends = f"[{number(variable.low)}, {number(variable.high)}]"
-        cause = f"{shown} falls outside the range of {variable.name}, {ends}"
-        raise binder.error(keys, cause, "Change it, or widen the range.")
+        raise _out_of_range(binder, shown, variable, keys)
+
+
+def _out_of_range(binder: Binder, shown: str, variable: Variable, keys: Keys) -> InputError:
+    ends = f"[{number(variable.low)}, {number(variable.high)}]"
+    cause = f"{shown} falls outside the range of {variable.name}, {ends}"
+    return binder.error(keys, cause, "Change it, or widen the range.")

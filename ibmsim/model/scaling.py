@@ -56,7 +56,7 @@ def _with_turnover(species: Species, index: int, turnover: Formula) -> Species:
     birth = turnover_event(species)
     death = next((event for event in species.actions if event.name == "death"), None)
     actions = [
-        replace(event, rate=_rewritten(event.rate, turnover.expr + event.rate.expr))
+        replace(event, trigger=_rewritten(event.rate, turnover.expr + event.rate.expr))
         if event in (birth, death)
         else event
         for event in species.actions
@@ -72,7 +72,7 @@ def _on_clock(species: Species, speed: float) -> Species:
     """Everything happens `speed` times as fast. `t` in a formula is the recorded time, and stays."""
     return replace(
         species,
-        events=tuple(replace(event, rate=_times(event.rate, speed)) for event in species.events),
+        events=tuple(replace(event, trigger=_times(event.rate, speed)) for event in species.events),
         dynamics={
             name: Dynamics(d.drift and _times(d.drift, speed), d.noise and _times(d.noise, math.sqrt(speed)))
             for name, d in species.dynamics.items()

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Collection
 from fractions import Fraction
 from typing import Any
@@ -18,6 +19,7 @@ from ibmsim.scenario.written import Keys, Scenario
 MAX_ROWS = 10_000_000
 MAX_ROWS_IN_ALL = 10**10
 MAX_SNAPSHOTS = 100_000
+MAX_SCHEDULED = 1_000_000
 MAX_CELLS = 10_000_000
 MAX_REPLICATES = 100_000_000
 MAX_INDIVIDUALS = 10**15  # counts stay exact as floats
@@ -29,10 +31,7 @@ _ROUNDING = 1e-15
 
 def common_fields(binder: Binder, written: schema.Common, variables: Collection[str]) -> dict[str, Any]:
     """The fields of BaseModel. Call it last, when the binder has all its notes."""
-    end = binder.positive(written.time.end, ("time", "end"))
-    end = min(end, float(_as_meant(end)))  # never later than a formula such as sqrt(T - t) allows
-    if end < 1e-300:
-        raise binder.refuse_value(written.time.end, ("time", "end"), end, "above 1e-300")
+    end = end_time(binder, written)
     every = binder.positive(written.time.every, ("time", "every")) if written.time.every else end / 100
     times = _spaced_times(binder, end, every, ("time", "every"), "rows", MAX_ROWS)
     run = _run(binder, written.run, end)
@@ -52,6 +51,45 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
         "notes": tuple(binder.notes),
         "unused": tuple(name for name in written.parameters if name not in binder.used),
     }
+
+
+def end_time(binder: Binder, written: schema.Common) -> float:
+    end = binder.positive(written.time.end, ("time", "end"))
+    end = min(end, float(_as_meant(end)))  # never later than a formula such as sqrt(T - t) allows
+    if end < 1e-300:
+        raise binder.refuse_value(written.time.end, ("time", "end"), end, "above 1e-300")
+    return end
+
+
+def scheduled_times(
+    binder: Binder, written: list[str] | schema.Repeated, keys: Keys, end: float
+) -> tuple[float, ...]:
+    """The times of `at` up to the end, each the float nearest to what was meant, as recorded times are."""
+    slack = 1 + 8 * _ROUNDING
+    if isinstance(written, schema.Repeated):
+        first = _as_meant(binder.non_negative(written.first, (*keys, "from")))
+        every = _as_meant(binder.positive(written.every, (*keys, "every")))
+        until = binder.non_negative(written.until or ".inf", (*keys, "until"), infinite=True)
+        if until * slack < first:
+            raise binder.refuse_value(written.until or "", (*keys, "until"), until, "`from` or later")
+        count = math.floor((Fraction(min(end, until) * slack) - first) / every) + 1
+        if count > MAX_SCHEDULED:
+            cause = f"this makes {count:.3g} times; the limit is {MAX_SCHEDULED:,}"
+            raise binder.error((*keys, "every"), cause, "Write it as a `rate`, or end earlier.")
+        bottom = first.denominator * every.denominator
+        start, step = int(first * bottom), int(every * bottom)
+        times = [(start + i * step) / bottom for i in range(count)]
+    else:
+        times = [float(_as_meant(binder.non_negative(text, (*keys, i)))) for i, text in enumerate(written)]
+        if len(set(times)) < len(times):
+            twice = next(time for time, count in Counter(times).items() if count > 1)
+            raise binder.error(keys, f"the time {twice:g} is listed twice", "List it once.")
+    found = sorted(end if time * slack >= end else time for time in times if time <= end * slack)
+    if not found:
+        binder.notes.append(
+            f"{binder.scenario.place(keys)}: no time comes before the end, so it never happens."
+        )
+    return tuple(found)
 
 
 def individuals(binder: Binder, size: float, keys: Keys) -> float:

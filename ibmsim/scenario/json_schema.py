@@ -57,7 +57,7 @@ def _key(name: str, generated: dict[str, Any]) -> dict[str, Any]:
     rest.pop("title", None)
     one_or_more = rest.pop("one-or-more", False)
     forms = [form for form in rest.get("anyOf", [rest]) if form != {"type": "null"}]
-    if one_or_more or name == "snapshots":
+    if one_or_more or name in ("snapshots", "at"):
         forms = [forms[0]["items"], *forms]
     if name in schema.BLANK_KEYS:
         forms.append({"type": "null"})

@@ -65,7 +65,8 @@ def _assign(tree: dict[str, Tree], parts: list[str], value: Tree, place: str) ->
     for index, part in enumerate(parts):
         node = holder[slot] if isinstance(holder, list) else holder.get(slot)
         numeric = re.fullmatch("[0-9]{1,9}", part) is not None
-        if numeric and index == 3 and parts[2] in _LISTS and not isinstance(node, list):
+        listed = (index == 3 and parts[2] in _LISTS) or (index == 5 and parts[2:5:2] == ["events", "birth"])
+        if numeric and listed and not isinstance(node, list):
             if node is not None and int(part) == 0:
                 continue
             node = holder[slot] = [] if node is None else [node]

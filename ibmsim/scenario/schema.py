@@ -16,6 +16,10 @@ def _snapshots(value: Any) -> Any:
     return value if value == "every" or isinstance(value, dict) else _listed(value)
 
 
+def _times(value: Any) -> Any:
+    return value if isinstance(value, dict) else _listed(value)
+
+
 Text = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]  # a formula, a law or a label
 Range = Annotated[list[Text], Field(min_length=2, max_length=2)]
 Named = Annotated[dict[str, T], BeforeValidator(lambda value: {} if value is None else value)]
@@ -42,7 +46,7 @@ class Section(BaseModel):
 BLANK = object()
 BLANK_KEYS = (
     "description", "parameters", "space", "traits", "interactions", "observe", "run", "limit", "output",
-    "seed",
+    "seed", "events", "passages",
 )  # fmt: skip
 
 
@@ -94,7 +98,12 @@ class Variable(Section):
     )
 
 
-BLANK_SECTIONS = (Variable, Run, Limit, Output)
+class Trait(Variable):
+    values: list[Text] | None = key("Instead of `range`: the names of the categories, as in [female, male].")
+    whole: bool | None = key("Whether it takes whole numbers only: a stage, a parasite load.")
+
+
+BLANK_SECTIONS = (Variable, Trait, Run, Limit, Output)
 
 
 class Interaction(Section):
@@ -109,12 +118,54 @@ class Mutation(Section):
     offspring: dict[str, Text] = key("The law of each variable that mutates; formulas see the parent.", ...)
 
 
-class Birth(Section):
-    rate: Text = key("Births per individual and unit of time.", ...)
+class Child(Section):
+    count: Text | None = key(
+        "The size of the litter: a whole number, a formula or a discrete law. Default: 1."
+    )
     species: Text | None = key("The child's species. Default: the parent's.")
     offspring: dict[str, Text] = key("The law of each variable that the child does not copy.", {})
     dispersal: Text | None = key("The law of the distance that the child moves, in a uniform direction.")
     mutation: Mutation | None = key("A further change that only some children undergo.")
+
+
+class Rated(Section):
+    rate: Text = key("Births per individual and unit of time.", ...)
+
+
+class Birth(Child, Rated):
+    pass
+
+
+class Repeated(Section):
+    first: Text = key("The first time.", ..., alias="from")
+    every: Text = key("The time between two.", ...)
+    until: Text | None = key("None comes after this time. Default: the end.")
+
+
+Times = Annotated[list[Text] | Repeated | None, BeforeValidator(_times)]
+
+
+class Partner(Section):
+    source: Text = key("The interaction whose individuals it is drawn from, by kernel.", ..., alias="from")
+    set: dict[str, Text] = key(
+        "New values of the partner's variables. Its old ones are partner.VARIABLE.", {}
+    )
+    become: Text | None = key("The species that the partner turns into.")
+    die: bool | None = key("Whether the partner is removed.")
+
+
+class Event(Section):
+    rate: Text | None = key("How often it happens, per individual and unit of time.")
+    at: Times = key("Instead of `rate`: a list of times, or {from, every, until}.")
+    probability: Text | None = key("With `at`: the chance that an individual takes part. Default: 1.")
+    when: Text | None = key("Instead of `rate`: it happens as this condition on the individual turns true.")
+    partner: Partner | None = key("Another individual that takes part: the prey, the mate.")
+    draw: dict[str, Text] = key("Named laws, drawn once per event, for its other formulas.", {})
+    set: dict[str, Text] = key("A law or a formula for each variable that changes.", {})
+    move: Text | None = key("The law of the distance that the individual moves, in a uniform direction.")
+    become: Text | None = key("The species that the individual turns into.")
+    die: bool | None = key("Whether the individual is removed.")
+    birth: OneOrMore[Child] = key("A child or a litter, or a list of them.", [])
 
 
 class Dynamics(Section):
@@ -123,7 +174,9 @@ class Dynamics(Section):
 
 
 class Immigration(Section):
-    rate: Text = key("Arrivals per unit of time, of K and of volume. May depend on t.", ...)
+    rate: Text | None = key("Arrivals per unit of time, of K and of volume. May depend on t.")
+    at: Times = key("Instead of `rate`: the times of arrival, as a list or {from, every, until}.")
+    count: Text | None = key("How many arrive together: a number, a formula or a discrete law. Default: 1.")
     state: dict[str, Text] = key("The law of each variable on arrival. An axis left out is uniform.", {})
 
 
@@ -138,14 +191,22 @@ class Initial(Section):
 
 
 class Species(Section):
-    traits: Named[Variable] = key("The individual's own variables, by name: size, age, phenotype.", {})
+    traits: Named[Trait] = key("The individual's own variables, by name: size, age, phenotype.", {})
     interactions: Named[Interaction] = key("Named sums over individuals: (1/K) Σ kernel.", {})
     birth: OneOrMore[Birth] = key("One way to give birth, or a list of them.", [])
     death: Text | None = key("Deaths per individual and unit of time.")
+    events: Named[Event] = key("What else individuals do, by name: infect, divide, hunt, mate.", {})
     dynamics: dict[str, Dynamics] = key("How each axis or trait changes during life.", {})
     immigration: OneOrMore[Immigration] = key("Arrivals from outside: one source, or a list.", [])
     initial: OneOrMore[Initial] = key("Who is there at time 0: a group, a census, or a list of them.", ...)
     observe: Named[Text] = key("Further columns: each formula f is recorded as Σ f / (K × volume).", {})
+
+
+class Passage(Section):
+    when: Text = key(
+        "A condition on t and on counts, such as dodo.count == 0. Its first time is recorded.", ...
+    )
+    stop: bool = key("Whether the replicate ends there.", False)
 
 
 class Scaling(Section):
@@ -193,6 +254,7 @@ class Common(Section):
 class Population(Common):
     space: Named[Variable] = key("Up to three axes, by name, that all species share.", {})
     species: dict[str, Species] = key("What the individuals of each species do, by name.", ...)
+    passages: Named[Passage] = key("First-passage times to record, by name.", {})
     scaling: Scaling = key("How the rules change as K grows.", {}, validate_default=True)
 
 

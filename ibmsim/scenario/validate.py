@@ -38,6 +38,9 @@ def _explain(scenario: Scenario, top: type[Top], fault: ErrorDetails) -> InputEr
     if keys[:2] == ("output", "snapshots"):
         remedy = "Give a list of times, {every: interval}, or the word `every`."
         return scenario.error(keys[:2], "these are not times for snapshots", remedy)
+    if keys[:1] == ("species",) and keys[4:5] == ("at",) and keys[2] in ("events", "immigration"):
+        remedy = "Give a list of times, or {from: first, every: interval} with an optional `until`."
+        return scenario.error(keys[:5], "these are not times for `at`", remedy)
     name = next(key for key in reversed(keys) if isinstance(key, str))
     if kind == "extra_forbidden":
         return scenario.error(keys, f"there is no key {quote(name)} here", _redirect(scenario, top, keys))
@@ -59,6 +62,8 @@ def _explain(scenario: Scenario, top: type[Top], fault: ErrorDetails) -> InputEr
         return scenario.error(keys, f"`{name}` cannot be {found}", suggest(str(given), choices, "Choices"))
     if kind.startswith("bool"):
         return scenario.error(keys, f"`{name}` cannot be {found}", "Write true or false.")
+    if name == "values":
+        return scenario.error(keys, "`values` takes a list of names", "Write values: [female, male].")
     if kind in ("list_type", "too_short", "too_long"):
         count, form = ("three", "[4, 1, 1]") if name == "closure" else ("two", "[low, high]")
         remedy = f"Write {name}: {form}. Decimals take a point."

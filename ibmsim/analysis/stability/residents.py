@@ -159,4 +159,4 @@ def _as_mutations(species: Species, model: PopulationModel) -> Iterator[Event]:
             if share != ZERO:
                 rate = replace(event.rate, expr=simplify(share * event.rate.expr))
                 mutant = replace(child, laws={}, mutation=Mutation(Formula(ONE, "1"), drawn))
-                yield replace(event, rate=rate, products=(mutant,))
+                yield replace(event, trigger=rate, products=(mutant,))

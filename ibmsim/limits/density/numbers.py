@@ -35,7 +35,7 @@ def with_numbers(model: PopulationModel) -> PopulationModel:
         return replace(product, laws=_in_order(each(product.laws), model.species[product.species].variables))
 
     def event(written: Event) -> Event:
-        return replace(written, rate=formula(written.rate)).with_products(
+        return replace(written, trigger=formula(written.rate)).with_products(
             arriving if written.actor is None else copied
         )
 
