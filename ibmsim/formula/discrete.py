@@ -19,6 +19,7 @@ _LARGEST = 1e18  # NumPy draws 64-bit integers; no population is near it
 
 def is_whole(x: ArrayLike) -> NDArray[np.bool_]:
     """Whether a number is whole but for rounding."""
+    x = np.asarray(x, dtype=np.float64)
     with np.errstate(invalid="ignore"):
         return np.abs(x - np.round(x)) <= np.maximum(WHOLE, 1e-15 * np.abs(x))
 

@@ -1,7 +1,7 @@
 """The large-population limits: one module per method, imported when it is asked for.
 
-Each offers `refusal(model)`, `equation(model, latex)`, and `solve(model, progress)` or, if it is random,
-`prepare(model)`.
+Each offers the `FEATURES` that it takes, `refusal(model)` for a model that uses no others,
+`equation(model, latex)`, and `solve(model, progress)` or, if it is random, `prepare(model)`.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from ibmsim.errors import InputError
+from ibmsim.model import features
 from ibmsim.model.population import PopulationModel
 
 if TYPE_CHECKING:
@@ -68,9 +69,10 @@ def _default(model: Model) -> str:
 
 
 def _refusal(model: Model, method: str) -> str | None:
-    if not isinstance(model, PopulationModel) and method != "density":
-        return "it applies to `model: population`"
-    return _module(model, method).refusal(model)
+    module = _module(model, method)
+    if isinstance(model, PopulationModel):
+        return features.refusal(model, module.FEATURES) or module.refusal(model)
+    return module.refusal(model) if method == "density" else "it applies to `model: population`"
 
 
 def _module(model: Model, method: str) -> ModuleType:

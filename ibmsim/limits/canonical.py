@@ -16,11 +16,13 @@ from ibmsim.limits.adaptive.rules import rules_of
 from ibmsim.limits.adaptive.scope import evolution_refusal as refusal
 from ibmsim.limits.adaptive.selection import curvature, is_always_rough, trait_scales
 from ibmsim.limits.solution import Progress, Solution
+from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 
 __all__ = ["equation", "refusal", "solve"]
 
+FEATURES = BIRTH_AND_DEATH
 _MOST_STEPS = 5000
 _MOST_UPSETS = 50
 

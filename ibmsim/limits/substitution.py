@@ -23,11 +23,13 @@ from ibmsim.limits.adaptive.rules import rules_of
 from ibmsim.limits.adaptive.scope import evolution_refusal as refusal
 from ibmsim.limits.adaptive.selection import trait_scales
 from ibmsim.limits.common import generators
+from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays, progress_arrays
 
 __all__ = ["equation", "prepare", "refusal"]
 
+FEATURES = BIRTH_AND_DEATH
 _BATCHES = (64, 8192)  # mutants tried at once: at first, and at most while none succeeds
 _SECONDS = 0.1  # of work in one call of `advance`
 

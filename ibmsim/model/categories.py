@@ -53,7 +53,7 @@ class Categories:
             )
         raise InputError(
             f"{quote(show(expr))} is a number, where one of the values {', '.join(values)} is needed",
-            f"Name a value, choose with where(condition, {values[0]}, {values[-1]}), or draw with choice(...).",
+            f"Name a value, or write where(condition, {values[0]}, {values[-1]}) or choice(...).",
         )
 
     def law(self, law: Law, values: Values) -> Law:

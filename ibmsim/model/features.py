@@ -8,6 +8,7 @@ depends on the form of a formula, such as a rate being linear, stays with the ba
 from collections.abc import Iterable, Iterator, Set
 from enum import Enum
 
+from ibmsim.errors import InputError
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.tree import ZERO, names
 from ibmsim.formula.written import DISCRETE, Law
@@ -50,6 +51,14 @@ class Feature(Enum):
     TRAIT_SUBSTITUTION = "the regime `trait-substitution`"
 
 
+# All that a scenario can say with `birth`, `death`, `immigration`, `dynamics` and continuous traits.
+BIRTH_AND_DEATH = frozenset({
+    Feature.SPACE, Feature.EDGES, Feature.TRAITS, Feature.MOTION, Feature.INTERACTIONS, Feature.TIME,
+    Feature.CENSUS, Feature.OBSERVABLES, Feature.ARRIVALS, Feature.OTHER_SPECIES, Feature.DRAWN_STATES,
+    Feature.DISPERSAL, Feature.MUTATION, Feature.SMALL_MUTATIONS, Feature.RARE_MUTATIONS,
+    Feature.TRAIT_SUBSTITUTION,
+})  # fmt: skip
+
 _REGIMES = {
     "small-mutations": Feature.SMALL_MUTATIONS,
     "rare-mutations": Feature.RARE_MUTATIONS,
@@ -71,6 +80,12 @@ def refusal(model: PopulationModel, taken: Set[Feature]) -> str | None:
         if feature not in taken:
             return f"it does not take {feature.value}, as in `{key}`"
     return None
+
+
+def require(model: PopulationModel, taken: Set[Feature], back_end: str, remedy: str) -> None:
+    """Raise the refusal, if there is one, in the name of a back end."""
+    if reason := refusal(model, taken):
+        raise InputError(f"{back_end} does not fit this model: {reason}", remedy)
 
 
 def _of_model(model: PopulationModel) -> Iterator[tuple[Feature, str]]:

@@ -79,7 +79,7 @@ class EventResolver:
         """An entry of `events`."""
         self.binder.check_label(name, keys)
         self.refuse_scaling(keys, f"the event {quote(name)}")
-        partner = written.partner and self.partner(written.partner, (*keys, "partner"))
+        partner = self.partner(written.partner, (*keys, "partner")) if written.partner else None
         theirs = self.of(partner.species) if partner else ()
         known = [PARTNER + variable.name for variable in theirs]
         later = dict.fromkeys(known, "The partner is drawn afterwards. Weigh partners in the `kernel`.")
@@ -140,7 +140,8 @@ class EventResolver:
         if (name := canonical(written.source)) not in self.interactions:
             remedy = f"{suggest(name, self.interactions, 'Interactions')} " if self.interactions else ""
             source = name if name in self.variables else "SPECIES"
-            remedy += f"To draw from a species, name a sum: `interactions: {{NAME: {{kernel: 1, with: {source}}}}}`."
+            example = f"interactions: {{NAME: {{kernel: 1, with: {source}}}}}"
+            remedy += f"To draw from a species, name a sum: `{example}`."
             raise self.binder.error((*keys, "from"), f"{self.name} has no interaction {quote(name)}", remedy)
         interaction = self.interactions[name]
         if (self.binder.constant(interaction.kernel.expr) or 0) < 0:
@@ -240,9 +241,9 @@ class EventResolver:
             raise binder.error(keys, f"{quote(law.text)} does not give whole numbers", remedy)
         if law.name == "fixed" and law.arguments[0] == ONE:
             return None
-        if law.name == "fixed" and (value := binder.constant(law.arguments[0])) is not None:
-            if not (laws.is_whole(value) and 0 <= value <= MAX_INDIVIDUALS):
-                raise binder.refuse_value(text, keys, value, f"a whole number from 0 to 1e15. {remedy[:-1]}")
+        value = binder.constant(law.arguments[0]) if law.name == "fixed" else None
+        if value is not None and not (laws.is_whole(value) and 0 <= value <= MAX_INDIVIDUALS):
+            raise binder.refuse_value(text, keys, value, f"a whole number from 0 to 1e15. {remedy[:-1]}")
         self.refuse_scaling(keys, "a `count`")
         return law
 

@@ -11,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.model import features
 from ibmsim.model.events import Event, Product
 from ibmsim.model.population import Census, PopulationModel, Species
 from ibmsim.model.scaling import at_size
 from ibmsim.simulation import semantics
+
+FEATURES = features.BIRTH_AND_DEATH
 
 
 def simulate(model: PopulationModel, rng: np.random.Generator, step: float = np.inf) -> Floats:
@@ -27,6 +30,7 @@ class Population:
     """One path. `states` holds an array for each species, with a row per individual."""
 
     def __init__(self, model: PopulationModel, rng: np.random.Generator, step: float = np.inf) -> None:
+        features.require(model, FEATURES, "the reference simulator", "Leave that part out.")
         self.model, self.rng, self.step = at_size(model), rng, step
         self.time, self.events = 0.0, 0
         self.states = [self._founders(species) for species in self.model.species]

@@ -11,10 +11,11 @@ from ibmsim.analysis.martingales.generator import Generator, Window
 from ibmsim.analysis.martingales.population import PopulationGenerator
 from ibmsim.analysis.martingales.sampling import Sampler
 from ibmsim.analysis.martingales.scores import FALSE_ALARMS, POWER, STEP_ERROR, Check, Scores
-from ibmsim.model import Model
+from ibmsim.model import Model, features
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Process
 
+FEATURES = features.BIRTH_AND_DEATH
 _BATCH = 1e5  # microseconds of evaluation at a time
 _LARGEST_TERMS = 1e6  # windows × rules × observables
 
@@ -103,6 +104,9 @@ def examine(
 
 def _generator(model: Model) -> Generator:
     if isinstance(model, PopulationModel):
+        features.require(
+            model, FEATURES, "`verify`", "`ibmsim compare` holds the simulation against the limit."
+        )
         return PopulationGenerator(model)
     from ibmsim.analysis.martingales.predators import Predators
 

@@ -12,9 +12,11 @@ from ibmsim.analysis.stability.invasion import Invasion, analyze_invasion
 from ibmsim.analysis.stability.responses import ResponseAnalysis, analyze_responses
 from ibmsim.errors import InputError
 from ibmsim.limits.adaptive.scope import community_refusal
-from ibmsim.model import Model
+from ibmsim.model import Model, features
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
+
+FEATURES = features.BIRTH_AND_DEATH
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ def study(model: Model) -> Analysis:
     if not isinstance(model, PopulationModel):
         responses = analyze_responses(model)
         return Analysis(model, responses, responses.notes)
+    _refuse(features.refusal(model, FEATURES))
     mixed, notes = model, []
     if model.space:
         _refuse(uniform.refusal(model))

@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING
 from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.density.rules import limit_rules, obstacle
 from ibmsim.limits.solution import Progress, Solution
+from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
 
 if TYPE_CHECKING:
     from ibmsim.limits.density.layout import Layout
+
+FEATURES = BIRTH_AND_DEATH
 
 
 def refusal(model: PopulationModel) -> str | None:

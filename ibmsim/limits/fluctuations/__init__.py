@@ -7,7 +7,10 @@ from ibmsim.limits.common.formulas import drawn_laws
 from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.solution import Progress, Solution
+from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
+
+FEATURES = BIRTH_AND_DEATH
 
 
 def refusal(model: PopulationModel) -> str | None:

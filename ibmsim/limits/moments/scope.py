@@ -6,7 +6,6 @@ from ibmsim.formula.derivative import derivative, fold, is_affine
 from ibmsim.formula.tree import ZERO, Expr, Number
 from ibmsim.formula.written import Formula
 from ibmsim.limits.common import homogeneous
-from ibmsim.model import features
 from ibmsim.model.features import Feature
 from ibmsim.model.population import Census, PopulationModel, Species
 
@@ -20,8 +19,6 @@ def refusal(model: PopulationModel) -> str | None:
     """Why the model has no moment equations."""
     if not model.space:
         return "it describes spatial pattern, and the model has no `space`"
-    if reason := features.refusal(model, FEATURES):
-        return reason
     if model.limit.closure[0] + model.limit.closure[2] == 0:
         return "the closure divides by the sum of its first and third weights, which is 0"
     if reason := homogeneous.refusal(model):

@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING
 
 from ibmsim.limits import density
 from ibmsim.limits.common.notation import Notation
+from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
 
 if TYPE_CHECKING:
     from ibmsim.limits.superprocess.splitting import Superprocess
+
+FEATURES = BIRTH_AND_DEATH
 
 
 def refusal(model: PopulationModel) -> str | None:

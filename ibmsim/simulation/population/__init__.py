@@ -1,11 +1,15 @@
 """The engines of `model: population`. docs/architecture.md says how the modules fit together."""
 
+from ibmsim.model import features
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.scaling import at_size
 from ibmsim.process import Process
 
+FEATURES = features.BIRTH_AND_DEATH
+
 
 def prepare(model: PopulationModel) -> Process:
+    features.require(model, FEATURES, "the simulation", "Leave that part out.")
     from ibmsim.simulation.population.plan import make_plan
 
     plan = make_plan(at_size(model))
@@ -19,6 +23,7 @@ def prepare(model: PopulationModel) -> Process:
 
 
 def describe(model: PopulationModel) -> list[str]:
+    features.require(model, FEATURES, "the simulation", "Leave that part out.")
     from ibmsim.simulation.population import description, plan
 
     return description.describe(plan.make_plan(at_size(model)))
