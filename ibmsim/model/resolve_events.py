@@ -275,7 +275,8 @@ class EventResolver:
     def immigration(self, name: str, written: schema.Immigration, keys: Keys, scope: Scope) -> Event:
         binder = self.binder
         self.one_trigger(written, ("rate", "at"), keys)
-        total = {v.name: "This is for all newcomers. Say where they arrive under `state`." for v in self.own}
+        remedy = "This is a total over all newcomers. Say where they arrive under `state`."
+        total = {variable.name: remedy for variable in self.own}
         timed = Scope(["t"], ChainMap(total, dict(scope.barred)))
         trigger: Formula | Schedule
         if written.at is None:

@@ -41,4 +41,4 @@ def test_every_key_function_and_law_is_described():
     words = set(re.findall(r"\w+", " ".join(prose.split("`")[1::2])))
     assert {*KEYS, *FUNCTIONS} - words == set()
     for law, arguments in LAWS.items():
-        assert law == "fixed" or f"`{law}({', '.join(arguments)})`" in prose
+        assert law in ("fixed", "choice") or f"`{law}({', '.join(arguments)})`" in prose

@@ -3,6 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from ibmsim import limits
+from ibmsim.errors import InputError
 from ibmsim.limits import moments
 from ibmsim.limits.moments.lattice import Lattice
 from ibmsim.limits.moments.stepping import Stepper
@@ -207,7 +208,8 @@ def test_a_brief_pulse_is_not_stepped_over(model_of):
     ],
 )
 def test_refusals(model_of, changes, reason):
-    assert reason in moments.refusal(model_of(LINE, changes))
+    with pytest.raises(InputError, match=reason):
+        limits.choose(model_of(LINE, changes), "moments")
 
 
 def test_equation(model_of):

@@ -104,9 +104,7 @@ def examine(
 
 def _generator(model: Model) -> Generator:
     if isinstance(model, PopulationModel):
-        features.require(
-            model, FEATURES, "`verify`", "`ibmsim compare` holds the simulation against the limit."
-        )
+        features.require(model, FEATURES, "`verify`", "Use `ibmsim compare`.")
         return PopulationGenerator(model)
     from ibmsim.analysis.martingales.predators import Predators
 
