@@ -82,3 +82,23 @@ PREDATORS = {
 }
 
 SCENARIOS = {name: text + _TIME for name, text in (POPULATIONS | PREDATORS).items()}
+
+_EVOLVING = """
+K: 100
+species:
+  animal:
+    traits: {x: {range: [0, 4]}}
+    interactions: {crowding: {kernel: exp(-(x - other.x)^2/8), include_self: true}}
+    birth: {rate: 4 - x, mutation: {probability: 0.5, offspring: {x: "normal(x, 0.3)"}}}
+    death: crowding
+    initial: {density: 1, state: {x: 3}}
+"""
+# The limits that are random, by the name of their method.
+LIMITS = {
+    "substitution": _EVOLVING.replace("rate: 4 - x", "rate: 120 - 30*x")
+    + "scaling: {regime: trait-substitution, mutation_scale: 0.1*K^-1.5}\n"
+    + _TIME,
+    "superprocess": _EVOLVING
+    + "scaling: {regime: small-mutations, eta: 1, turnover: 0.25}\nlimit: {grid: {x: {cells: 40}}}\n"
+    + _TIME,
+}
