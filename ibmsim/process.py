@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ibmsim.formula.evaluate import Floats
 
-Arrays = dict[str, NDArray[Any]]  # numbers only, so that NPZ files need no pickle
+Arrays = dict[str, NDArray[Any]]  # numbers or fixed-width text, so that NPZ files need no pickle
 
 
 def progress_arrays(time: float, events: int, proposals: int, generator: Any, failed: bool = False) -> Arrays:

@@ -42,10 +42,7 @@ class Job:
         self._waiting: list[tuple[int, int, Pause | Arrays | None]] = list(self._store.missing(self.stop))
         self._finished = self.stop - sum(stop - first for first, stop, _ in self._waiting)
         self._shares = {first: p.share for first, _, p in self._waiting if isinstance(p, Pause)}
-        self._timed, self._seconds = (
-            0,
-            0.0,
-        )  # replicates finished since the command began, and the work on them
+        self._timed, self._seconds = 0, 0.0  # replicates finished by this command, and the work on them
         self._recurs = False  # whether the failure would recur, so that later replicates are of no use
         self._lost: set[int] = set()
         self._clock: float | None = None

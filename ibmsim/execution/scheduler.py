@@ -173,6 +173,7 @@ class Scheduler:
             executor.halt()
 
     def _close_finished(self) -> None:
+        """Close the jobs whose replicates are all stored."""
         for job in [job for job in self._open if job.done]:
             job.close()
             self._open.remove(job)

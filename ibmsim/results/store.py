@@ -54,6 +54,8 @@ class Pause:
 
 @dataclass
 class Segment:
+    """Consecutive replicates, in one pair of files."""
+
     first: int
     next: int  # the first that is not finished
     whole: Mark = Mark()  # the end of the finished ones
@@ -98,6 +100,7 @@ class Store:
                 yield segment.next, stop, segment.pause
 
     def state(self, pause: Pause) -> Arrays:
+        """The arrays of a saved state."""
         try:
             with open(self.file_of(pause), "rb") as file:
                 return {member.key: archive.load(file, member) for member in archive.members(file)}
@@ -136,6 +139,7 @@ class Store:
         return edges
 
     def add(self, piece: Piece) -> None:
+        """Append a piece to its segment, and commit if that is due."""
         self.folder.manifest.update(piece.entries)
         self.open()
         segment = self._segment_at(piece.first)
@@ -168,12 +172,14 @@ class Store:
         return None
 
     def discard_after(self, replicate: int) -> None:
+        """Drop the segments that start after this replicate."""
         while self.segments[-1].first > replicate:
             segment = self.segments.pop()
             self._forget_pause(segment)
             self._spent += self._files(segment)
 
     def commit(self) -> None:
+        """Flush the files, then record in the manifest how much of them counts."""
         started = time.monotonic()
         while self._dirty:
             with open(self._dirty.pop(), "ab") as file:
@@ -210,6 +216,7 @@ class Store:
                 self.folder.manifest["files"].remove(CHECKPOINT)
 
     def open(self) -> None:
+        """Before the first write: cut the files to what counts, or write their headers."""
         if self._opened:
             return
         self.folder.begin()
@@ -225,12 +232,14 @@ class Store:
         self._opened = True
 
     def _files(self, segment: Segment) -> tuple[Path, Path]:
+        """Of its rows and of its arrays."""
         if segment.first == 0:
             return self.folder.path / SERIES, self.folder.path / SNAPSHOTS
         stem = self.folder.path / CHECKPOINT / f"from-{segment.first}"
         return stem.with_suffix(".rows"), stem.with_suffix(".arrays")
 
     def _segment_at(self, replicate: int) -> Segment:
+        """The segment that this replicate continues, or a new one."""
         index = sum(segment.first <= replicate for segment in self.segments)
         assert self.segments[index - 1].next <= replicate, "a finished replicate was handed over again"
         if self.segments[index - 1].next < replicate:
@@ -241,6 +250,7 @@ class Store:
         return self.segments[index - 1]
 
     def _append(self, segment: Segment, rows: Iterable[Bytes], arrays: Iterable[Bytes]) -> None:
+        """Write to both files, and move `end`."""
         rows_path, arrays_path = self._files(segment)
         crc = segment.end.crc
         with open(rows_path, "ab") as file:
@@ -255,12 +265,14 @@ class Store:
         self._dirty |= {rows_path, arrays_path}
 
     def _cut(self, segment: Segment, mark: Mark) -> None:
+        """Truncate both files at a mark."""
         for path, size in zip(self._files(segment), (mark.rows, mark.arrays), strict=True):
             path.parent.mkdir(exist_ok=True)
             with open(path, "ab") as file:
                 file.truncate(size)
 
     def _pause(self, segment: Segment, state: Arrays, share: float) -> None:
+        """Write the state of the segment's unfinished replicate, in place of its last."""
         path = self.folder.path / CHECKPOINT / f"state-{segment.next}-{os.urandom(4).hex()}.npz"
         path.parent.mkdir(exist_ok=True)
         try:
@@ -276,11 +288,13 @@ class Store:
         segment.pause = Pause(path.name, path.stat().st_size, self.engine, segment.end, share)
 
     def _forget_pause(self, segment: Segment) -> None:
+        """Its file is removed after the next commit."""
         if segment.pause:
             self._spent.append(self.folder.path / CHECKPOINT / segment.pause.file)
         segment.pause = None
 
     def _join(self) -> None:
+        """Join the first segment to those that it has reached, and others if there are too many."""
         index = 0
         while index < len(self.segments) - 1 and (index == 0 or len(self.segments) > _MOST_SEGMENTS):
             before, after = self.segments[index : index + 2]
@@ -292,6 +306,7 @@ class Store:
                 index += 1
 
     def _joined(self, before: Segment, after: Segment) -> Segment:
+        """Append the files of `after` to those of `before`."""
         joined = replace(after, first=before.first, tally=before.tally + after.tally, end=before.end)
         rows_path, arrays_path = self._files(after)
         with open(rows_path, "rb") as rows, open(arrays_path, "rb") as arrays:
@@ -306,6 +321,7 @@ class Store:
         return joined
 
     def _restore(self, stored: dict[str, Any]) -> None:
+        """Take over the segments of a manifest, as far as their files are intact."""
         self.warnings = list(stored["warnings"])
         self.segments = []
         for segment in map(Segment.restored, stored["segments"]):
@@ -344,6 +360,7 @@ class Store:
         return self._holds(segment, pause.mark)
 
     def _holds(self, segment: Segment, mark: Mark) -> bool:
+        """Whether the files are intact up to the mark."""
         if mark == Mark():
             return True
         rows_path, arrays_path = self._files(segment)

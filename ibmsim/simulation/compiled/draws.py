@@ -14,6 +14,8 @@ from ibmsim.simulation.compiled.block import Block, Word, inlined
 
 
 class RandomBlock(Block):
+    """A block that holds the state of a generator."""
+
     random_a: Word
     random_b: Word
     random_c: Word
@@ -32,6 +34,7 @@ class RandomBlock(Block):
 
 @inlined
 def word(s: RandomBlock) -> Word:
+    """The next 64 random bits."""
     b, c = s.random_b, s.random_c
     result = s.random_a + b + s.random_count
     s.random_count += Word(1)
@@ -81,10 +84,11 @@ def exponential(s: RandomBlock) -> float:
     bits = word(s)
     layer = bits & Word(255)
     x = fraction(bits) * _EXPONENTIAL_WIDTH[layer]
-    return x if x < _EXPONENTIAL_WIDTH[layer + Word(1)] else _exponential_fringe(s, layer, x)
+    return x if x < _EXPONENTIAL_WIDTH[layer + Word(1)] else _exponential_wedge_or_tail(s, layer, x)
 
 
-def _exponential_fringe(s: RandomBlock, layer: Word, x: float) -> float:
+def _exponential_wedge_or_tail(s: RandomBlock, layer: Word, x: float) -> float:
+    """The ziggurat's rare case: a point outside its layer's inner rectangle."""
     if layer == 0:
         return _EXPONENTIAL_EDGE - math.log(1 - uniform(s))
     low, high = _EXPONENTIAL_HEIGHT[layer], _EXPONENTIAL_HEIGHT[layer + Word(1)]
@@ -98,10 +102,11 @@ def normal(s: RandomBlock) -> float:
     bits = word(s)
     layer = bits & Word(255)
     x = (2 * fraction(bits) - 1) * _NORMAL_WIDTH[layer]
-    return x if abs(x) < _NORMAL_WIDTH[layer + Word(1)] else _normal_fringe(s, layer, x)
+    return x if abs(x) < _NORMAL_WIDTH[layer + Word(1)] else _normal_wedge_or_tail(s, layer, x)
 
 
-def _normal_fringe(s: RandomBlock, layer: Word, x: float) -> float:
+def _normal_wedge_or_tail(s: RandomBlock, layer: Word, x: float) -> float:
+    """As for the exponential law."""
     while layer == 0:
         beyond = -math.log(1 - uniform(s)) / _NORMAL_EDGE
         if -2 * math.log(1 - uniform(s)) > beyond * beyond:

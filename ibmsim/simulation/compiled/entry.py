@@ -26,8 +26,8 @@ def entry(address):
 '''
 
 
-def compile_entry(engine: Engine, state: type[Block], formulas: str = "") -> Entry:
-    """Compile `engine(block)` in the present mode, or load it. It is called with the block's `address`.
+def compile_entry(engine: Engine, state: type, formulas: str = "") -> Entry:
+    """Compile `engine(block)` for the `Block` class `state`, or load it. Call it with a block's `address`.
 
     `formulas` is the source that defines the engine's slots, and may import more of ibmsim's functions.
     Its dictionary FIXED, if any, gives fields of whole numbers that are the same in every block.

@@ -5,6 +5,7 @@ is infinite or NaN. So a seed gives the same path. Tracebacks and coverage point
 """
 
 import ast
+import copy
 import functools
 import math
 import operator
@@ -60,7 +61,8 @@ class _View:
     _casts: dict[str, Any]
 
     def __init__(self, viewed: Block) -> None:
-        vars(self).update(_block=viewed, _casts=_casts(type(viewed)))
+        kind: type = type(viewed)
+        vars(self).update(_block=viewed, _casts=_casts(kind))
 
     def __getattr__(self, name: str) -> Any:
         """Only on the first reading."""
@@ -137,7 +139,8 @@ class _Arithmetic(ast.NodeTransformer):
     def visit_AugAssign(self, node: ast.AugAssign) -> ast.stmt:
         self.generic_visit(node)
         if name := _OPERATORS.get(type(node.op)):
-            before = type(node.target)(**dict(ast.iter_fields(node.target)) | {"ctx": ast.Load()})
+            before = copy.copy(node.target)
+            before.ctx = ast.Load()
             return ast.copy_location(ast.Assign([node.target], call(name, node, before, node.value)), node)
         return node
 
@@ -152,14 +155,14 @@ def interpret(engine: Callable[[Any], int], generated: ModuleType) -> Callable[[
     """The engine with its slots filled from `generated`, as a function of a block's address."""
 
     def translate(function: Any) -> Any:
-        copy = binder.copy(function, _BUILTINS, _code(function))
-        scope = copy.__globals__
+        translated = binder.copy(function, _BUILTINS, _code(function))
+        scope = translated.__globals__
         for name in scope.keys() & function.__code__.co_names:
             if isinstance(scope[name], np.ndarray):
                 scope[name] = CheckedArray(name, scope[name])
             elif isinstance(scope[name], ModuleType):
                 scope[name] = _MODULES.get(scope[name], scope[name])
-        return copy
+        return translated
 
     binder = Binder(generated, translate, {})
     function = binder.resolve(engine.__name__, engine)

@@ -29,6 +29,8 @@ from ibmsim.simulation.compiled.block import Field
 
 
 class _Lower(Lower):
+    """Numba's translation to LLVM, with operators looked up once."""
+
     def lower_binop(self, result: Any, expr: Any, op: Any) -> Any:
         signature = self.fndesc.calltypes[expr]
         operands = [

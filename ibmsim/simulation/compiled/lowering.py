@@ -49,6 +49,8 @@ register_model(VectorType)(models.OpaqueModel)
 
 @infer_getattr
 class _Fields(AttributeTemplate):
+    """The type of `s.field`."""
+
     key = BlockType
 
     def generic_resolve(self, block: BlockType, name: str) -> Any:
@@ -57,6 +59,8 @@ class _Fields(AttributeTemplate):
 
 @infer_global(operator.getitem)
 class _Read(AbstractTemplate):
+    """The type of `array[i]`."""
+
     def generic(self, args: Any, keywords: Any) -> Any:
         if isinstance(args[0], VectorType) and isinstance(args[1], types.Integer):
             return signature(_widened(args[0].item), args[0], types.int64)
@@ -65,6 +69,8 @@ class _Read(AbstractTemplate):
 
 @infer_global(operator.setitem)
 class _Write(AbstractTemplate):
+    """The type of `array[i] = x`."""
+
     def generic(self, args: Any, keywords: Any) -> Any:
         if isinstance(args[0], VectorType) and isinstance(args[1], types.Integer):
             return signature(types.none, args[0], types.int64, args[0].item)
@@ -76,7 +82,7 @@ def _widened(item: Any) -> Any:
     return types.int64 if item == types.int32 else item
 
 
-def _apart(builder: Any, access: Any, name: str) -> Any:
+def _unaliased(builder: Any, access: Any, name: str) -> Any:
     """Tag a load or store so that LLVM may keep each field in a register across writes to the others."""
     module, zero = builder.module, ir.IntType(64)(0)
     kind = module.add_metadata([name, module.add_metadata(["ibmsim"]), zero])
@@ -91,29 +97,33 @@ def _element(context: Any, builder: Any, base: Any, item: Any, index: Any) -> An
 
 @lower_getattr_generic(BlockType)
 def _get_field(context: Any, builder: Any, block: BlockType, base: Any, name: str) -> Any:
+    """`s.field`, which is a constant if the model fixes it."""
     index, kind = block.fields[name]
     if isinstance(block.fixed.get(name), int):
         return context.get_constant(kind, block.fixed[name])
-    return _apart(builder, builder.load(_element(context, builder, base, kind, index)), name)
+    return _unaliased(builder, builder.load(_element(context, builder, base, kind, index)), name)
 
 
 @lower_setattr_generic(BlockType)
 def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
+    """`s.field = x`."""
     index, kind = sig.args[0].fields[name]
     value = context.cast(builder, args[1], sig.args[1], kind)
-    _apart(builder, builder.store(value, _element(context, builder, args[0], kind, index)), name)
+    _unaliased(builder, builder.store(value, _element(context, builder, args[0], kind, index)), name)
 
 
 @lower_builtin(operator.getitem, VectorType, types.int64)
 def _get_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    """`array[i]`, unchecked."""
     vector = sig.args[0]
     if vector.fixed is not None:
         return _constant_item(builder, vector, args[1])
     load = builder.load(_element(context, builder, args[0], vector.item, args[1]))
-    return context.cast(builder, _apart(builder, load, f"{vector.field}[]"), vector.item, sig.return_type)
+    return context.cast(builder, _unaliased(builder, load, f"{vector.field}[]"), vector.item, sig.return_type)
 
 
 def _constant_item(builder: Any, vector: VectorType, index: Any) -> Any:
+    """`array[i]` for an array that the model fixes, so that LLVM can fold it."""
     whole, values = ir.IntType(64), list(vector.fixed or [0])
     if len(set(values)) == 1:
         return whole(values[0])
@@ -125,14 +135,17 @@ def _constant_item(builder: Any, vector: VectorType, index: Any) -> Any:
 
 @lower_builtin(operator.setitem, VectorType, types.int64, types.Any)
 def _set_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+    """`array[i] = x`, unchecked."""
     vector = sig.args[0]
     store = builder.store(args[2], _element(context, builder, args[0], vector.item, args[1]))
-    _apart(builder, store, f"{vector.field}[]")
+    _unaliased(builder, store, f"{vector.field}[]")
     return context.get_dummy_value()
 
 
 @intrinsic
 def prefetch(typing_context: Any, vector: Any, index: Any) -> Any:
+    """`block.prefetch` as one instruction."""
+
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
@@ -146,6 +159,8 @@ def prefetch(typing_context: Any, vector: Any, index: Any) -> Any:
 
 @intrinsic
 def below(typing_context: Any, bits: Any, n: Any) -> Any:
+    """`block.below` as one wide multiplication."""
+
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         wide = ir.IntType(128)
         product = builder.mul(builder.zext(args[0], wide), builder.zext(args[1], wide))
@@ -156,6 +171,8 @@ def below(typing_context: Any, bits: Any, n: Any) -> Any:
 
 @intrinsic
 def pick(typing_context: Any, test: Any, a: Any, b: Any) -> Any:
+    """`block.pick` as a conditional move."""
+
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         choice = builder.select(*args)
         choice.set_metadata("unpredictable", builder.module.add_metadata([]))
@@ -166,6 +183,8 @@ def pick(typing_context: Any, test: Any, a: Any, b: Any) -> Any:
 
 
 def _extreme(order: str) -> Any:
+    """`min` or `max` of two numbers, by the comparison `order`."""
+
     def extreme(typing_context: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             compare = builder.fcmp_ordered if kind == types.float64 else builder.icmp_signed
@@ -179,6 +198,8 @@ def _extreme(order: str) -> Any:
 
 @intrinsic
 def _whole(typing_context: Any, x: Any) -> Any:
+    """`int`."""
+
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return context.cast(builder, args[0], sig.args[0], types.int64)
 

@@ -14,6 +14,7 @@ __all__ = ["describe", "prepare"]
 
 
 def prepare(model: PredatorPreyModel) -> Process:
+    """Compile the model. Numba is imported only now."""
     from ibmsim.simulation.predator_prey.process import PredatorProcess
 
     return PredatorProcess(model)

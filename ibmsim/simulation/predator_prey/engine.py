@@ -15,18 +15,18 @@ from ibmsim.simulation.predator_prey.state import (
     EXPIRED,
     FULL,
     HUGE,
-    MOST_RUNGS,
+    MOST_PIECES,
     MOST_SLICES,
+    PREY_MOVED,
+    REJECTING,
     RESTART,
-    STRAYED,
     UNBOUNDED,
-    WASTEFUL,
     State,
 )
 
 HANDLES = slot()  # whether there is a handling status
 AGED = slot()  # whether any status has a memory
-QUEUES = slot()  # whether any status is drawn, or may need a ladder
+QUEUES = slot()  # whether any status is drawn, or may need an envelope
 kind = slot()  # (r)
 prey_birth, prey_death = slot(), slot()  # (s, prey)
 birth, death = slot(), slot()  # (s, r, age)
@@ -64,7 +64,7 @@ def simulate(s: State) -> int:
             break
         when, what = s.clock + s.wait / total if total > 0 else INF, _PROPOSAL
         if AGED:
-            when, what = _soonest(s, when)
+            when, what = _next_step(s, when)
         while when > s.stops[s.filled]:
             _record(s)
             if s.filled == s.wanted:
@@ -80,7 +80,7 @@ def simulate(s: State) -> int:
                 r = int(u >= of_search)
                 _propose(s, r, u - pick(r == 0, of_prey, of_search), prey)
         elif AGED:
-            _keep_date(s, what, prey)
+            _apply_due(s, what, prey)
     return 0
 
 
@@ -88,7 +88,7 @@ def simulate(s: State) -> int:
 def _weight(s: State, r: int, prey: float) -> float:
     """The rate of proposals in a status."""
     if kind(r) != MEMORYLESS:
-        return s.settled[r] + (s.end[r] - s.fresh[r]) * s.fresh_bound[r]
+        return s.slice_total[r] + (s.end[r] - s.first_new[r]) * s.new_bound[r]
     if s.count[r] == 0:
         return 0.0
     ending = _hazard(s, r, 0.0, prey)
@@ -102,6 +102,7 @@ def _hazard(s: State, r: int, age: float, prey: float) -> float:
 
 @inlined
 def _set_limits(s: State, r: int, age: float, ending: float) -> float:
+    """Cumulate the hazard, birth rate and death rate of a predator in `limits`, and return their sum."""
     born, died = s.slow * birth(s, r, age), s.slow * death(s, r, age)
     if not ((ending >= 0) & (born >= 0) & (died >= 0) & (born + died < HUGE)):
         s.fault, s.fault_status, s.fault_age = BAD_RATE, r, age
@@ -110,7 +111,8 @@ def _set_limits(s: State, r: int, age: float, ending: float) -> float:
 
 
 @inlined
-def _soonest(s: State, when: float) -> tuple[float, int]:
+def _next_step(s: State, when: float) -> tuple[float, int]:
+    """The time and kind of the next step, given that the next proposal is at `when`."""
     what = _PROPOSAL
     if s.expiry < when:
         when, what = s.expiry, _EXPIRY
@@ -128,6 +130,7 @@ def _soonest(s: State, when: float) -> tuple[float, int]:
 
 
 def _record(s: State) -> None:
+    """Fill the next row."""
     at, predators = COLUMNS * s.filled, s.count[0] + s.count[1]
     s.rows[at], s.rows[at + 1] = s.prey, s.prey / s.prey_scale
     s.rows[at + 2], s.rows[at + 3] = predators, predators / s.predator_scale
@@ -138,13 +141,14 @@ def _record(s: State) -> None:
 
 @inlined
 def _count_prey(s: State, change: int) -> None:
+    """Count an event that changes the prey by so many, and check the cap and the window of prey."""
     s.prey += change
     s.events += 1
     if s.prey + s.count[0] + s.count[1] > s.most:
         s.fault = CAPPED
     if AGED:  # noqa: SIM102
         if ((s.prey < s.fewest_prey) | (s.prey > s.most_prey)) & (s.reason == 0):
-            s.reason = STRAYED
+            s.reason = PREY_MOVED
 
 
 @inlined
@@ -154,14 +158,14 @@ def _propose(s: State, r: int, u: float, prey: float) -> None:
         _decide(s, r, s.first[r] + below(word(s), s.count[r]), s.limits[3 * r + 2])
     elif AGED:
         thinned = kind(r) == THINNED
-        if (u < s.settled[r]) | (s.end[r] == s.fresh[r]):
-            chosen, bound = s.coming[r], s.coming_bound[r]
-            _foresee(s, r)
+        if (u < s.slice_total[r]) | (s.end[r] == s.first_new[r]):
+            chosen, bound = s.next_slot[r], s.next_bound[r]
+            _draw_next_proposal(s, r)
         else:
-            chosen, bound = s.fresh[r] + below(word(s), s.end[r] - s.fresh[r]), s.fresh_bound[r]
-            thinned &= s.rungs[r] == 0
+            chosen, bound = s.first_new[r] + below(word(s), s.end[r] - s.first_new[r]), s.new_bound[r]
+            thinned &= s.pieces[r] == 0
         if _is_hole(s, chosen):
-            s.missed[r] += 1
+            s.holes_since_packing[r] += 1
             s.holes += 1
             if s.holes > 2 * s.allowance + (s.events - s.events_before) // 4:
                 s.reason = RESTART
@@ -176,6 +180,7 @@ def _propose(s: State, r: int, u: float, prey: float) -> None:
 
 @inlined
 def _decide(s: State, r: int, chosen: int, bound: float) -> None:
+    """Thinning: end the spell, give birth or die, each with the chance rate/bound, or else reject."""
     u = uniform(s) * bound
     if u < s.limits[3 * r]:
         _change_status(s, r, chosen)
@@ -186,17 +191,19 @@ def _decide(s: State, r: int, chosen: int, bound: float) -> None:
         _leave(s, r, chosen)
         s.events += 1
     else:
-        _waste(s)
+        _count_rejection(s)
 
 
 @inlined
-def _waste(s: State) -> None:
-    s.wasted += 1
-    if s.wasted > s.allowance + (s.events - s.events_before) // 4:
-        s.reason = WASTEFUL
+def _count_rejection(s: State) -> None:
+    """End the epoch once rejections cost more than tighter bounds would."""
+    s.rejected += 1
+    if s.rejected > s.allowance + (s.events - s.events_before) // 4:
+        s.reason = REJECTING
 
 
-def _keep_date(s: State, what: int, prey: float) -> None:
+def _apply_due(s: State, what: int, prey: float) -> None:
+    """Take a step whose time was known: the epoch's end, a spell's end, or a queued proposal."""
     if what == _EXPIRY:
         s.reason = EXPIRED
         return
@@ -215,28 +222,30 @@ def _keep_date(s: State, what: int, prey: float) -> None:
             return
         if kind(r) == THINNED:
             age = s.due[chosen]
-            rate, bound = _hazard(s, r, age, prey), s.rung_bound[_rung(s, r, age)]
+            rate, bound = _hazard(s, r, age, prey), s.piece_bound[_piece_at(s, r, age)]
             if (bound == INF) | (not rate >= 0):
                 _expect_infinity(s, r, age, rate)
             elif rate > bound:
                 s.fault, s.fault_status, s.fault_age = ABOVE_BOUND, r, age
             elif uniform(s) * bound >= rate:
-                _climb(s, r, chosen, age)
-                # At an age too small for the clock, a new epoch would start this ladder over.
+                _queue_proposal(s, r, chosen, age)
+                # At an age too small for the clock, a new epoch would start this envelope over.
                 if s.clock > s.entered[chosen]:
-                    _waste(s)
+                    _count_rejection(s)
                 return
     if s.fault == 0:
         _change_status(s, r, chosen)
 
 
 def _expect_infinity(s: State, r: int, age: float, rate: float) -> None:
+    """A spell is about to end for want of a finite bound, which is right only if its hazard is infinite."""
     if (not rate > HUGE / 2) & (s.fault == 0):
         s.fault, s.fault_status, s.fault_age = UNBOUNDED if rate >= 0 else BAD_RATE, r, age
 
 
 @inlined
 def _change_status(s: State, r: int, chosen: int) -> None:
+    """End a spell. The end of a search takes a prey."""
     _leave(s, r, chosen)
     _enter(s, (1 - r) * HANDLES)
     _count_prey(s, r - 1)
@@ -249,6 +258,7 @@ def _is_hole(s: State, at: int) -> bool:
 
 @inlined
 def _leave(s: State, r: int, chosen: int) -> None:
+    """Remove a predator from its status. Where order matters, it leaves a hole."""
     s.count[r] -= 1
     if kind(r) == MEMORYLESS:
         s.end[r] -= 1
@@ -261,12 +271,13 @@ def _leave(s: State, r: int, chosen: int) -> None:
 
 @inlined
 def _enter(s: State, r: int) -> None:
+    """Add a predator of age 0 to a status, and queue it if that status has a queue."""
     at = s.end[r]
     s.entered[at] = s.clock
     s.end[r] += 1
     s.count[r] += 1
     if AGED:  # noqa: SIM102
-        if s.watched[r]:
+        if s.unbounded[r]:
             s.reason = RESTART
     if s.end[r] == (r + 1) * s.capacity:
         s.reason = FULL
@@ -274,55 +285,57 @@ def _enter(s: State, r: int) -> None:
         if kind(r) == DRAWN:
             s.due[at] = draw(s, r)
             push(s, r, at)
-        elif s.rungs[r]:
-            _climb(s, r, at, 0.0)
+        elif s.pieces[r]:
+            _queue_proposal(s, r, at, 0.0)
 
 
 def _begin_epoch(s: State) -> None:
+    """Redo what depends on the new bounds: the next proposal of each status, and the queues."""
     s.renewed = 0
     for r in range(2):
         if s.slices[r]:
-            _foresee(s, r)
+            _draw_next_proposal(s, r)
         if QUEUES:  # noqa: SIM102
             if (kind(r) == THINNED) | (kind(r) == DRAWN) & (s.moved[r] == 1):
                 s.queued[r], s.moved[r] = 0, 0
-                for at in range(s.first[r] if kind(r) == DRAWN else s.fresh[r], s.end[r]):
+                for at in range(s.first[r] if kind(r) == DRAWN else s.first_new[r], s.end[r]):
                     if _is_hole(s, at):
                         continue
                     if kind(r) == DRAWN:
                         push(s, r, at)
-                    elif s.rungs[r]:
-                        _climb(s, r, at, 0.0)
+                    elif s.pieces[r]:
+                        _queue_proposal(s, r, at, 0.0)
 
 
 @inlined
-def _foresee(s: State, r: int) -> None:
+def _draw_next_proposal(s: State, r: int) -> None:
     """Choose a slice by its weight, and a slot in it."""
-    u, k, n = uniform(s) * s.settled[r], r * MOST_SLICES, s.slices[r]
+    u, k, n = uniform(s) * s.slice_total[r], r * MOST_SLICES, s.slices[r]
     while n > 1:
         half = n >> 1
         k += pick(s.slice_sum[k + half - 1] <= u, half, 0)
         n -= half
-    s.coming[r], s.coming_bound[r] = s.slice_start[k] + below(word(s), s.slice_size[k]), s.slice_bound[k]
-    prefetch(s.entered, s.coming[r])
+    s.next_slot[r], s.next_bound[r] = s.slice_start[k] + below(word(s), s.slice_size[k]), s.slice_bound[k]
+    prefetch(s.entered, s.next_slot[r])
 
 
-def _rung(s: State, r: int, age: float) -> int:
-    k = r * MOST_RUNGS + s.rungs[r] - 1
-    while k > r * MOST_RUNGS and age >= s.rung_age[k]:
+def _piece_at(s: State, r: int, age: float) -> int:
+    """The piece of the envelope that holds this age."""
+    k = r * MOST_PIECES + s.pieces[r] - 1
+    while k > r * MOST_PIECES and age >= s.piece_age[k]:
         k -= 1
     return k
 
 
-def _climb(s: State, r: int, at: int, age: float) -> None:
-    """Queue a newcomer for the next point after `age` of a Poisson process with the ladder's rate."""
+def _queue_proposal(s: State, r: int, at: int, age: float) -> None:
+    """Queue a newcomer for the next point after `age` of a Poisson process with the envelope's rate."""
     left = exponential(s)
-    k = _rung(s, r, age) if left < s.ladder_mass[r] else -1
-    while k >= r * MOST_RUNGS:
-        age = max(age, s.rung_age[k + 1])
-        mass = s.rung_bound[k] * (s.rung_age[k] - age)
-        if (left < mass) | (s.rung_bound[k] == INF):
-            s.due[at] = age + left / s.rung_bound[k]
+    k = _piece_at(s, r, age) if left < s.envelope_mass[r] else -1
+    while k >= r * MOST_PIECES:
+        age = max(age, s.piece_age[k + 1])
+        mass = s.piece_bound[k] * (s.piece_age[k] - age)
+        if (left < mass) | (s.piece_bound[k] == INF):
+            s.due[at] = age + left / s.piece_bound[k]
             push(s, r, at)
             return
         left, k = left - mass, k - 1

@@ -70,7 +70,7 @@ def uniform_hazard(low: float, high: float, age: float) -> float:
     return 0.0 if age < low else 1 / (high - age) if age < high else INF
 
 
-def _spreadless(value: float, spread: float, age: float) -> float:
+def _degenerate(value: float, spread: float, age: float) -> float:
     """Of a law that is certain, or lies at infinity."""
     if not ((spread >= 0) & ((value >= 0) | (spread > 0) & (value < 0))):
         return NAN
@@ -78,28 +78,31 @@ def _spreadless(value: float, spread: float, age: float) -> float:
 
 
 def _standard_normal(z: float) -> float:
+    """The hazard of N(0, 1); far in the tail, by its continued fraction."""
     if z > 25:
         return z + 1 / (z + 2 / (z + 3 / (z + 4 / (z + 5 / z))))
     return math.exp(-z * z / 2) / math.erfc(z * 0.5**0.5) * (2 / math.pi) ** 0.5
 
 
 def normal_hazard(mean: float, sd: float, age: float) -> float:
-    return _standard_normal((age - mean) / sd) / sd if 0 < sd < INF else _spreadless(mean, sd, age)
+    return _standard_normal((age - mean) / sd) / sd if 0 < sd < INF else _degenerate(mean, sd, age)
 
 
 def lognormal_hazard(mu: float, sigma: float, age: float) -> float:
     if not ((sigma > 0) & (sigma < INF) & (abs(mu) < INF)):
-        return NAN if mu != mu else _spreadless(math.exp(mu), sigma, age)
+        return NAN if mu != mu else _degenerate(math.exp(mu), sigma, age)
     return _standard_normal((math.log(age) - mu) / sigma) / (sigma * age) if age > 0 else 0.0
 
 
 def laplace_hazard(mean: float, scale: float, age: float) -> float:
+    """It rises up to the mean, and is 1/scale from there."""
     if not 0 < scale < INF:
-        return _spreadless(mean, scale, age)
+        return _degenerate(mean, scale, age)
     return 1 / (scale * (2 * math.exp(maximum(mean - age, 0.0) / scale) - 1))
 
 
 def hazard(law: int, a: float, b: float, age: float) -> float:
+    """Of the law with this index in LAWS, whose first and last arguments are `a` and `b`."""
     if law == EXPONENTIAL:
         return exponential_hazard(a, b, age)
     if law == GAMMA:
@@ -133,6 +136,7 @@ def highest(law: int, a: float, A: float, b: float, B: float, young: float, old:
 
 
 def draw_positive_normal(s: RandomBlock, mean: float, sd: float) -> float:
+    """From the normal law conditioned to be positive."""
     while mean >= 0:
         value = mean + sd * normal(s)
         if value >= 0:

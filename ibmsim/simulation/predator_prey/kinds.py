@@ -14,10 +14,12 @@ _WORDS = {
 
 
 def has_aged_rates(status: Status) -> bool:
+    """Whether births or deaths depend on the time spent in the status."""
     return "age" in status.birth.names | status.death.names
 
 
 def kind_of(status: Status | None) -> int:
+    """MEMORYLESS, FIXED, DRAWN or THINNED. A status that is absent counts as memoryless."""
     if status is None:
         return MEMORYLESS
     rule = status.ending
@@ -27,6 +29,7 @@ def kind_of(status: Status | None) -> int:
 
 
 def describe(model: PredatorPreyModel) -> list[str]:
+    """How the model is simulated, in sentences for `check`."""
     lines = ["Exact, with no time step."]
     for name, status in model.predator.statuses.items():
         rates = "; births and deaths are thinned by age" if has_aged_rates(status) else ""

@@ -31,14 +31,18 @@ _MANY_PREY = 10**9
 # The arrays that each path has to itself, with their lengths.
 _WHOLE = dict.fromkeys(("first", "end", "count"), 2)
 _REAL = {"limits": 6, "stops": _MOST_ROWS, "rows": _MOST_ROWS * state.COLUMNS}
-_AGED_WHOLE = dict.fromkeys(("queued", "moved", "missed", "slices", "coming", "fresh", "watched", "rungs"), 2)
+_AGED_WHOLE = dict.fromkeys(
+    ("queued", "moved", "holes_since_packing", "slices", "next_slot", "first_new", "unbounded", "pieces"), 2
+)
 _AGED_WHOLE |= dict.fromkeys(("slice_start", "slice_size"), 2 * state.MOST_SLICES)
-_AGED_REAL = dict.fromkeys(("settled", "coming_bound", "fresh_bound", "ladder_mass"), 2)
+_AGED_REAL = dict.fromkeys(("slice_total", "next_bound", "new_bound", "envelope_mass"), 2)
 _AGED_REAL |= dict.fromkeys(("slice_bound", "slice_sum"), 2 * state.MOST_SLICES)
-_AGED_REAL |= dict.fromkeys(("rung_age", "rung_bound"), 2 * state.MOST_RUNGS)
+_AGED_REAL |= dict.fromkeys(("piece_age", "piece_bound"), 2 * state.MOST_PIECES)
 
 
 class PredatorProcess:
+    """A `process.Process` for predators and prey."""
+
     def __init__(self, model: PredatorPreyModel) -> None:
         self.model, self.ratio = model, model.prey.scale / model.predator.scale
         self.statuses = list(model.predator.statuses.values())
@@ -61,6 +65,7 @@ class PredatorProcess:
         self.compile_seconds = time.perf_counter() - started
 
     def _check_input(self, s: State) -> None:
+        """Refuse what cannot start, and set the fixed durations and the caps."""
         model = self.model
         if not 1e-100 < self.ratio * model.end < 1e100:
             cause = f"on the fast clock the run would last {self.ratio * model.end:.3g}"
@@ -124,6 +129,7 @@ class PredatorProcess:
         return PredatorPath(self, s)
 
     def make_room(self, s: State, capacity: int) -> None:
+        """Give each status `capacity` slots, keeping those in use."""
         entered, due, size = s.entered, s.due, capacity * len(self.statuses)
         s.entered, s.capacity = np.zeros(size), capacity
         if self.queues:
@@ -143,6 +149,8 @@ def initial_count(scale: float, density: float) -> int:
 
 
 class PredatorPath(Replicate[State]):
+    """One replicate."""
+
     def __init__(self, process: PredatorProcess, s: State) -> None:
         super().__init__(s)
         self._process = process
@@ -166,6 +174,7 @@ class PredatorPath(Replicate[State]):
             raise self._error()
 
     def _renew(self) -> None:
+        """Begin the next epoch, with more slots if they ran out."""
         s, process = self.state, self._process
         if s.reason == state.FULL and 2 * s.count.max() > s.capacity:
             if s.count.sum() > process.most_predators:
@@ -200,6 +209,7 @@ class PredatorPath(Replicate[State]):
         return progress | predator_arrays(max(s.clock, s.recorded), s.prey, entered, durations)
 
     def _error(self) -> RunError:
+        """The engine's fault, in the user's terms."""
         s, model = self.state, self._process.model
         when = s.clock / self._process.ratio
         if s.fault == state.CAPPED:

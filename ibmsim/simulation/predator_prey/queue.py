@@ -5,13 +5,14 @@ from ibmsim.simulation.predator_prey.state import State
 
 
 def push(s: State, r: int, slot: int) -> None:
+    """Queue a predator for the time at which it reaches the age `due`."""
     base, i, time = r * s.capacity, s.queued[r], s.entered[slot] + s.due[slot]
     s.queued[r] += 1
     _rise(s, base, i, time, slot)
 
 
 def pop(s: State, r: int) -> int:
-    """The gap sinks to a leaf before it is filled, which needs no branch that is hard to guess."""
+    """Remove and return the first slot. The gap sinks to a leaf first, which spares erratic branches."""
     base, i = r * s.capacity, 0
     slot, size = s.queue_slot[base], s.queued[r] - 1
     s.queued[r] = size
@@ -31,6 +32,7 @@ def pop(s: State, r: int) -> int:
 
 
 def _rise(s: State, base: int, i: int, time: float, slot: int) -> None:
+    """Sift an entry up from position `i` to its place."""
     while i > 0 and time < s.queue_time[base + ((i - 1) >> 1)]:
         parent = base + ((i - 1) >> 1)
         s.queue_time[base + i], s.queue_slot[base + i] = s.queue_time[parent], s.queue_slot[parent]

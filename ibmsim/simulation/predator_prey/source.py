@@ -91,6 +91,7 @@ def write_formulas(model: PredatorPreyModel, s: State) -> str:
 
 
 def write_programs(model: PredatorPreyModel, s: State) -> None:
+    """Put each status's rules into `s` as programs of interval arithmetic."""
     program, handles, laws = Program(model.parameters, 2), [], []
     for status in _statuses(model):
         rule = status.ending

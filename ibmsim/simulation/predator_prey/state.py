@@ -4,19 +4,22 @@ from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.compiled.block import Ints
 from ibmsim.simulation.compiled.draws import RandomBlock
 
-# Why an epoch ended.
-RUNNING, RESTART, EXPIRED, STRAYED, WASTEFUL, FULL = range(6)
+# Why an epoch ended: it has not; bounds must be redone; time or prey left its window; too many proposals
+# were rejected; the slots ran out.
+RUNNING, RESTART, EXPIRED, PREY_MOVED, REJECTING, FULL = range(6)
 # Why a path cannot go on.
 CAPPED, BAD_PREY_RATE, BAD_RATE, UNBOUNDED, STEEP, ABOVE_BOUND = range(1, 7)
 
 MOST_SLICES = 1024  # of each status
-MOST_RUNGS = 1100  # enough to halve an age from 1e30 to 1e-300
+MOST_PIECES = 1100  # enough to halve an age from 1e30 to 1e-300
 COLUMNS = 5
 # A greater rate counts as infinite, so that no sum over individuals can overflow.
 HUGE = 1e280
 
 
 class State(RandomBlock):
+    """One path, with the bounds of its present epoch."""
+
     constants: Floats
     prey_scale: float
     predator_scale: float
@@ -58,12 +61,12 @@ class State(RandomBlock):
     span: float  # the length of the window of time
     spread: float  # the relative half-width of the window of prey
     follows_prey: int
-    wasted: int  # proposals that were rejected
+    rejected: int  # proposals that were rejected
     allowance: int  # of those, and of holes, before the epoch ends
     events_before: int
     holes: int  # hit in this epoch
-    missed: Ints  # holes hit since the slots were last packed
-    stuck: int  # epochs in a row that stepped over a pole
+    holes_since_packing: Ints  # holes hit since the slots were last packed
+    poles_passed: int  # epochs in a row that stepped over a pole
     forced: int  # the slot of a predator whose hazard is infinite, or -1
     forced_status: int
     at_pole: int  # whether its hazard is still finite, within rounding of a pole that nobody passes
@@ -74,17 +77,18 @@ class State(RandomBlock):
     slice_size: Ints
     slice_bound: Floats
     slice_sum: Floats  # running total of size × bound
-    settled: Floats  # the whole of it
-    coming: Ints  # the slot of the next proposal among them, chosen early so that memory can fetch it
-    coming_bound: Floats
-    # Newcomers share one bound. If their hazard falls steeply from age 0, it has a ladder of bounds instead.
-    fresh: Ints  # their first slot
-    fresh_bound: Floats
-    watched: Ints  # whether the status is empty and has no bound, so that an arrival ends the epoch
-    rungs: Ints
-    rung_age: Floats  # falling; rung k lies between entries k + 1 and k
-    rung_bound: Floats
-    ladder_mass: Floats
+    slice_total: Floats  # the whole of it
+    next_slot: Ints  # the slot of the next proposal among them, chosen early so that memory can fetch it
+    next_bound: Floats
+    # Newcomers, who entered during the epoch, share one bound. A hazard that falls steeply from age 0 has
+    # an envelope instead: a bound that is piecewise constant in age.
+    first_new: Ints  # their first slot
+    new_bound: Floats
+    unbounded: Ints  # whether the status is empty and has no bound, so that an arrival ends the epoch
+    pieces: Ints
+    piece_age: Floats  # falling; piece k lies between entries k + 1 and k
+    piece_bound: Floats
+    envelope_mass: Floats
 
     # Interval arithmetic: register 0 is the age and 1 the prey density.
     code: Ints
@@ -92,10 +96,10 @@ class State(RandomBlock):
     high: Floats
     handles: Ints  # four for each status: birth, death, then the hazard or the law's first and last argument
     laws: Ints  # an index of hazards.LAWS, or -1 for a formula
-    doubtful: int  # whether the last bound may cover a negative or undefined rate
+    maybe_invalid: int  # whether the last bound may cover a negative or undefined rate
     least: float  # about the lowest rate that it covers
 
-    budget: int  # steps before Python has its turn
+    budget: int  # steps before returning to Python
     stops: Floats
     rows: Floats
     wanted: int
