@@ -63,8 +63,8 @@ def differences(first: Trial, second: Trial) -> Floats:
     a, b = np.array(first.rows[:rows]), np.array(second.rows[:rows])
     size = np.nan_to_num(np.maximum(np.abs(a), np.abs(b)))
     scale, start = np.maximum(size, 0.01 * size.max(axis=0)), 0
-    if len(second.gross) >= rows:
-        scale = np.maximum(scale, 0.1 * np.nan_to_num(np.abs(second.gross[:rows])))
+    gross = np.nan_to_num(np.abs(second.gross[:rows])) if len(second.gross) >= rows else size
+    scale = np.maximum(scale, 0.1 * gross)
     with np.errstate(all="ignore"):
         for species in first.layout.model.species:
             means = start + 2 + 2 * np.arange(len(species.variables))
@@ -72,7 +72,8 @@ def differences(first: Trial, second: Trial) -> Floats:
             scale[:, sizes] = np.maximum(size[:, sizes], 1e-6 * np.maximum.accumulate(size[:, sizes]))
             scale[:, means + 1] = np.maximum(scale[:, means + 1], 0.1 * size[:, means + 1].max(axis=0))
             scale[:, means + 1] = np.maximum(scale[:, means + 1], 1e-6 * size[:, means])
-            scale[:, means] = np.maximum(size[:, means], scale[:, means + 1])
+            spread = np.maximum(gross[:, means + 1], 0.1 * gross[:, means + 1].max(axis=0))
+            scale[:, means] = np.maximum(size[:, means], spread)
             # The shape of a population that has all but vanished counts for as little.
             scale[:, start + 2 : start + 2 + 2 * len(means)] *= (scale[:, start] / size[:, start])[:, None]
             start += len(species.columns)

@@ -19,7 +19,7 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Evenly spaced nodes, each with its cell, followed by atoms: values that hold mass exactly.
+    """Nodes, each with its cell, followed by atoms: values that hold mass exactly.
 
     An axis of atoms alone has cells only for snapshots. Along a `uniform` one nothing varies.
     """
@@ -29,6 +29,9 @@ class Axis:
     centres: Floats
     atoms: Floats = field(default_factory=lambda: np.empty(0))
     uniform: bool = False
+    graded: bool = False  # the nodes are not evenly spaced
+    sticky: tuple[bool, bool] = (False, False)  # the first or last node stands for mass exactly on the end
+    lean: int = 0  # to test what cells hide: formulas take their lowest (-1) or highest (1) value nearby
 
     @classmethod
     def even(cls, variable: Variable, low: float, high: float, cells: int, on_ends: bool = False) -> Axis:
@@ -57,7 +60,31 @@ class Axis:
 
     @property
     def step(self) -> float:
+        """Between nodes that are evenly spaced."""
         return float(self.centres[1] - self.centres[0]) if self.cells > 1 else self.length
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """From each node to the one before, and from the last to the next: its mirror image at an end."""
+        if not self.graded:
+            return np.full(self.cells + 1, self.step)
+        inner, ends = np.diff(self.centres), np.abs(self.centres[[0, -1]] - self.edges[[0, -1]])
+        outer = np.full(2, ends.sum()) if self.periodic else np.where(ends > 0, 2 * ends, inner[[0, -1]])
+        return np.r_[outer[0], inner, outer[1]]
+
+    @property
+    def scale(self) -> float:
+        """The length that the axis would have if all cells were like the finest."""
+        return float(self.gaps.min()) * self.cells if self.graded else self.length
+
+    @cached_property
+    def extents(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest value that each node stands for."""
+        lows, highs = (np.r_[edges[: self.cells], self.atoms] for edges in (self.edges[:-1], self.edges[1:]))
+        for node, end, sticky in zip((0, self.cells - 1), self.edges[[0, -1]], self.sticky, strict=True):
+            if sticky:
+                lows[node] = highs[node] = end
+        return lows, highs
 
     @property
     def periodic(self) -> bool:
@@ -77,11 +104,8 @@ class Axis:
 
     def samples(self, count: int) -> Floats:
         """Evenly spread points of each node's cell, a row per node."""
-        inside = (
-            self.edges[: self.cells, None]
-            + self.widths[: self.cells, None] * (np.arange(count) + 0.5) / count
-        )
-        return np.r_[inside, np.repeat(self.atoms[:, None], count, axis=1)]
+        lows, highs = self.extents
+        return lows[:, None] + (highs - lows)[:, None] * (np.arange(count) + 0.5) / count
 
     def cell_of(self, x: Floats) -> Ints:
         return np.clip(np.searchsorted(self.edges, self.wrapped(x), "right") - 1, 0, len(self.edges) - 2)
@@ -99,7 +123,7 @@ class Axis:
         atom, exact = self.atom_of(x)
         if self.cells < 2:
             return atom, atom, np.zeros(x.shape)
-        position = (x - self.centres[0]) / self.step
+        position = self._position(x)
         if not self.periodic:
             position = np.clip(position, 0, self.cells - 1)
         left = np.floor(position + 1e-9)
@@ -107,6 +131,13 @@ class Axis:
         index = left.astype(np.intp)
         right = (index + 1) % self.cells if self.periodic else np.minimum(index + 1, self.cells - 1)
         return np.where(exact, atom, index % self.cells), right, weight
+
+    def _position(self, x: Floats) -> Floats:
+        """In nodes from the first."""
+        if not self.graded:
+            return (x - self.centres[0]) / self.step
+        nodes = np.r_[self.centres[0] - self.gaps[0], self.centres, self.centres[-1] + self.gaps[-1]]
+        return np.interp(x, nodes, np.arange(-1, self.cells + 1))
 
 
 def project(name: str, arguments: Sequence[ArrayLike], axis: Axis) -> tuple[Floats, Mask]:
@@ -123,7 +154,7 @@ def project(name: str, arguments: Sequence[ArrayLike], axis: Axis) -> tuple[Floa
 
     variable = axis.variable
     x = axis.wrapped(laws.mean(name, [a[point] for a in args]))
-    slack = 1e-12 * axis.length
+    slack = 1e-12 * np.maximum(axis.scale, np.abs(x))
     inside = (x >= variable.low - slack) & (x <= variable.high + slack)
     left, right, weight = axis.locate(x[inside])
     rows = np.flatnonzero(point)[inside]
@@ -147,8 +178,8 @@ def project(name: str, arguments: Sequence[ArrayLike], axis: Axis) -> tuple[Floa
 def _spread(name: str, args: list[Floats], axis: Axis) -> Floats:
     if not axis.periodic:
         edges = np.r_[axis.variable.low, axis.edges[1:-1], axis.variable.high]
-        moments = _cell_moments(name, args, edges, axis.centres, axis.step)
-        return match_moments(moments[0], moments[1], moments[2], periodic=False)
+        moments = _cell_moments(name, args, edges, axis.centres, axis.gaps)
+        return match_moments(moments[0], moments[1], moments[2], False, axis.gaps)
     start, median, stop = (
         np.floor((laws.quantile(name, args, p) - axis.edges[0]) / axis.length)
         for p in (1e-15, 0.5, 1 - 1e-15)
@@ -158,10 +189,14 @@ def _spread(name: str, args: list[Floats], axis: Axis) -> Floats:
     moments = np.zeros((3, len(median), axis.cells))
     for image in range(int(min(first, -1)), int(max(last, 1)) + 1):
         shift = (median + image) * axis.length
-        moments += _cell_moments(name, args, axis.edges + shift, axis.centres + shift, axis.step)
-    shares = match_moments(moments[0], moments[1], moments[2], periodic=True)
+        moments += _cell_moments(name, args, axis.edges + shift, axis.centres + shift, axis.gaps)
+    shares = match_moments(moments[0], moments[1], moments[2], True, axis.gaps)
     beyond = 1 - shares.sum(axis=1, keepdims=True)
-    return np.where(beyond > 1e-12, shares + beyond / axis.cells, shares / np.maximum(1 - beyond, 1e-12))
+    return np.where(
+        beyond > 1e-12,
+        shares + beyond * np.diff(axis.edges) / axis.length,
+        shares / np.maximum(1 - beyond, 1e-12),
+    )
 
 
 _IMAGES = 20  # periods on each side; what falls further is spread evenly
@@ -173,8 +208,8 @@ def _probability_rule() -> tuple[Floats, Floats]:
     return (2 + 3 * x - x**3) / 4, weights * (1 - x**2) * 3 / 4
 
 
-def _cell_moments(name: str, args: list[Floats], edges: Floats, centres: Floats, step: float) -> Floats:
-    """The probability of each cell, and its first two moments about the node in units of `step`."""
+def _cell_moments(name: str, args: list[Floats], edges: Floats, centres: Floats, gaps: Floats) -> Floats:
+    """The probability of each cell, and its first two moments about the node, in units of its mean gap."""
     below, above = laws.tails(name, args, edges)
     mass = np.maximum(np.where(above[:, :-1] < below[:, 1:], -np.diff(above), np.diff(below)), 0)
     moments = np.stack([mass, np.zeros_like(mass), np.zeros_like(mass)])
@@ -182,25 +217,31 @@ def _cell_moments(name: str, args: list[Floats], edges: Floats, centres: Floats,
     points, weights = _probability_rule()
     levels = below[rows, cells, None] + mass[rows, cells, None] * points
     nodes = np.broadcast_to(centres, mass.shape)[rows, cells, None]
-    offsets = np.clip(
-        (laws.quantile(name, [a[rows] for a in args], np.minimum(levels, 1)) - nodes) / step, -0.5, 0.5
-    )
+    behind, ahead = gaps[cells, None], gaps[cells + 1, None]
+    drawn = laws.quantile(name, [a[rows] for a in args], np.minimum(levels, 1))
+    offsets = np.clip(drawn - nodes, -behind / 2, ahead / 2) * 2 / (behind + ahead)
     moments[1, rows, cells] = mass[rows, cells] * (offsets @ weights)
     moments[2, rows, cells] = mass[rows, cells] * (offsets**2 @ weights)
     return moments
 
 
-def match_moments(mass: Floats, first: Floats, second: Floats, periodic: bool) -> Floats:
+def match_moments(
+    mass: Floats, first: Floats, second: Floats, periodic: bool, gaps: Floats | None = None
+) -> Floats:
     """Move mass between neighbours along the last axis so that each cell keeps these moments.
 
-    The mean is always kept, and the variance as far as leaves every share non-negative.
+    The mean is always kept, and the variance as far as leaves every share non-negative. `gaps` are those of
+    an `Axis`, and even by default.
     """
+    gaps = np.ones(mass.shape[-1] + 1) if gaps is None else gaps
+    behind = 2 * gaps[:-1] / (gaps[:-1] + gaps[1:])
+    ahead = 2 - behind
     before, after = np.roll(mass, 1, axis=-1), np.roll(mass, -1, axis=-1)
     if not periodic:
         before[..., 0] = after[..., -1] = 0
-    down, up = (second - first) / 2, (second + first) / 2
-    lacking = np.maximum(-down - before / 4, 0) + np.maximum(-up - after / 4, 0)
-    down, up = down + lacking, up + lacking
+    down, up = (second - ahead * first) / 2 / behind, (second + behind * first) / 2 / ahead
+    lacking = np.maximum(-down - before / 4, 0) * behind + np.maximum(-up - after / 4, 0) * ahead
+    down, up = down + lacking / behind, up + lacking / ahead
     if not periodic:
         down[..., 0] = up[..., -1] = 0
     shares = np.maximum(mass - down - up + np.roll(up, 1, axis=-1) + np.roll(down, -1, axis=-1), 0)
@@ -210,6 +251,10 @@ def match_moments(mass: Floats, first: Floats, second: Floats, periodic: bool) -
     around = np.take_along_axis(shares, nodes % count, -1)
     narrow = (around[..., 1:2] > 0.3 * shares.sum(axis=-1, keepdims=True)) & (count > 2)
     narrow &= periodic | ((peak > 0) & (peak < count - 1))
-    taken = np.minimum(lacking.sum(axis=-1, keepdims=True), around.min(axis=-1, keepdims=True) / 2)
-    np.put_along_axis(shares, nodes % count, around + narrow * taken * np.array([-1, 2, -1]), -1)
+    sides = np.concatenate([-1 / behind[peak], 1 / behind[peak] + 1 / ahead[peak], -1 / ahead[peak]], axis=-1)
+    excess = (lacking * (gaps[:-1] + gaps[1:]) ** 2).sum(axis=-1, keepdims=True) / (
+        gaps[peak] + gaps[peak + 1]
+    ) ** 2
+    taken = np.minimum(excess, (around / np.abs(sides))[..., ::2].min(axis=-1, keepdims=True) / 2)
+    np.put_along_axis(shares, nodes % count, around + narrow * taken * sides, -1)
     return shares

@@ -10,6 +10,7 @@ from ibmsim.formula.functions import straight_line
 from ibmsim.formula.tree import COMPARISONS, Call, Expr, Name, Number, call, names, substitute, walk
 from ibmsim.limits.density.axis import Axis
 
+_LEAN = "#lean"  # the cells by which every threshold is moved
 _JUMPS = (*COMPARISONS, "floor", "where", "and", "or", "not")
 
 
@@ -43,11 +44,18 @@ def sample(expr: Expr, axes: Mapping[str, Axis], over: Collection[str] | None = 
     points = {name: values[..., None] for name, values in nodes.items()}
     for name, index in zip(cut, np.indices([count] * len(cut)).reshape(len(cut), -1), strict=True):
         points[name] = axes[name].samples(count)[:, index].reshape(*nodes[name].shape, -1)
-        half = axes[name].widths.reshape(*nodes[name].shape, 1) / count / 2
+        half = np.ptp(axes[name].extents, axis=0).reshape(*nodes[name].shape, 1) / count / 2
         points |= {f"#{name}-": points[name] - half, f"#{name}+": points[name] + half}
     with np.errstate(all="ignore"):
+        if lean := sum(axes[name].lean for name in cut):
+            for name in cut if jumps(expr) else ():
+                points[name] = nodes[name][..., None] + 3 * (points[name] - nodes[name][..., None])
+            extreme = (np.fmax if lean > 0 else np.fmin).reduce(evaluate(expr, points), axis=-1)
+            return np.where(np.isfinite(extreme), extreme, middle)
         if jumps(expr):
-            mean = evaluate(_softened(expr, frozenset(axes), frozenset(cut), True), points).mean(axis=-1)
+            mean = evaluate(
+                _softened(expr, frozenset(axes), frozenset(cut), True), points | {_LEAN: np.zeros(())}
+            ).mean(axis=-1)
             return np.where(np.isfinite(mean), mean, middle)
         mean = evaluate(expr, points).mean(axis=-1)
         close = np.abs(mean - middle) <= 0.1 * np.max(np.abs(mean), where=np.isfinite(mean), initial=0)
@@ -82,11 +90,11 @@ class Coefficient:
             return cls(expr, axes, lambda part: evaluate(part, coordinates(axes)))
         varying = frozenset(name for name, axis in axes.items() if axis.cells > 1)
         coefficient = cls(_softened(expr, frozenset(axes), varying), axes, lambda part: sample(part, axes))
+        coefficient.tables[_LEAN] = 1.5 * np.sign(sum(axes[name].lean for name in names(expr) & varying))
         if jumps(expr):
             coefficient.unaveraged = cls.on_grid(expr, axes, as_written=True)
         for i, (name, axis) in enumerate(axes.items()):
-            for side, edges in (("-", axis.edges[:-1]), ("+", axis.edges[1:])):
-                ends = np.r_[edges[: axis.cells], axis.atoms]
+            for side, ends in zip("-+", axis.extents, strict=True):
                 coefficient.tables[f"#{name}{side}"] = along(ends, i, len(axes))
         return coefficient
 
@@ -124,7 +132,8 @@ def _softened(expr: Expr, static: frozenset[str], varying: frozenset[str], whole
         for name in sorted(names(expr) & varying):
             ends = [substitute(excess, {name: Name(f"#{name}{side}")}) for side in "-+"]
             squares = squares + (ends[0] - ends[1]) ** 2
-        share = call("min", 1, call("max", 0, 0.5 + excess / call("sqrt", squares)))
+        middle = 0.5 + Name(_LEAN) if names(expr) & varying else Number(0.5)
+        share = call("min", 1, call("max", 0, middle + excess / call("sqrt", squares)))
         return call("where", squares, share, expr)
     if expr.op not in ("where", "and", "or", "not"):
         return Call(expr.op, tuple(args))

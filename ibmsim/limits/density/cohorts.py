@@ -110,7 +110,7 @@ class Marks:
         windows = {other: (axis.edges[0], axis.edges[-1]) for other, axis in axes.items()}
         found = breakpoints(rate_formulas(species), name, *windows[name], windows)
         self._marks = np.array([-math.inf, *itertools.islice(found, 1000), math.inf])
-        self._hair = 1e-9 * axes[name].length
+        self._hair = 1e-9 * axes[name].scale
         self._crossings = 0
 
     def pace(self, x: Floats, speed: Floats) -> float:

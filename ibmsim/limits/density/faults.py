@@ -12,6 +12,8 @@ from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula, Law
 from ibmsim.limits.density.axis import Mask
 from ibmsim.limits.density.coefficients import Coefficient
+from ibmsim.limits.density.kernels import OTHER
+from ibmsim.model.population import Interaction
 
 NEGLIGIBLE = 1e-6  # of a species' mass: a grid's tails reach states that nobody does
 _LARGEST = float(np.finfo(np.float64).max)
@@ -57,6 +59,23 @@ class Fault:
         else:
             remedy = f"It needs {laws.RULES[law.name]}."
         return RunError(f"`{law.text}` cannot be drawn at {moment}", remedy, law.place)
+
+
+def require_finite_self_interaction(
+    interaction: Interaction, states: Mapping[str, Floats], species: str
+) -> None:
+    """Of point masses at these states, each of which feels itself."""
+    kernel = interaction.kernel
+    itself = {**states, **{OTHER + name: x for name, x in states.items()}, "distance": np.zeros(())}
+    if not np.isfinite(evaluate(kernel.expr, itself)).all():
+        apart = "distance > 0" if "distance" in kernel.names else None
+        apart = apart or next((f"{n} != {OTHER}{n}" for n in states if OTHER + n in kernel.names), "...")
+        raise RunError(
+            f"the kernel `{kernel.text}` is not finite between a founding {species} and itself. In the limit a "
+            "founder is a mass at one point, which interacts with itself whatever `include_self` says",
+            f"Leave that pair out, with `where({apart}, {kernel.text}, 0)`, or cap the kernel.",
+            kernel.place,
+        )
 
 
 class Checked:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,14 @@ from ibmsim.errors import InputError
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.limits.density import structure
 from ibmsim.limits.density.axis import Axis
+from ibmsim.limits.density.grading import Focus, Grading
 from ibmsim.limits.density.structure import SPACE, Key, Values, Window
+from ibmsim.limits.density.survey import Needs, Survey
 from ibmsim.model.base import GridSettings
 from ibmsim.model.population import Group, PopulationModel, Variable
 
 FEWEST_CELLS = 4
+_REMOTE = 30  # an end this many windows from the mass counts as infinite
 _FIRST_CELLS = (64, 64, 24, 12, 8)  # by the number of gridded variables of a species
 
 
@@ -30,15 +33,23 @@ class Layout:
     uniform: frozenset[Key]
     windows: dict[Key, Window]
     cells: dict[Key, int]
+    even: bool = False  # no cells may be graded
+    crowds: dict[Key, tuple[Focus, ...]] = field(default_factory=dict)  # where a solution has piled up
+    leans: dict[Key, int] = field(default_factory=dict)  # see `Axis.lean`
+    _surveys: dict[object, dict[Key, Needs]] = field(default_factory=dict, repr=False)  # shared by all copies
 
     @classmethod
-    def first(cls, model: PopulationModel, local: bool = False, drop_uniform: bool = True) -> Layout:
+    def first(
+        cls, model: PopulationModel, local: bool = False, drop_uniform: bool = True, even: bool = False
+    ) -> Layout:
         """A coarse grid over the ranges, or over a guess at the occupied part of those without an end."""
         variables = structure.variables(model)
         uniform = frozenset(k for k in variables if drop_uniform and structure.stays_uniform(model, k, local))
         seen = structure.supports(model, 1e-8)
-        windows = {key: _first_window(model, key, variable, seen) for key, variable in variables.items()}
-        layout = cls(model, local, uniform, windows, {})
+        windows = {
+            key: _first_window(model, key, variable, seen, even) for key, variable in variables.items()
+        }
+        layout = cls(model, local, uniform, windows, {}, even)
         cells: dict[Key, int] = {}
         for index in range(len(model.species)):
             gridded = [key for key in layout.keys_of(index) if key in layout.gridded]
@@ -49,7 +60,7 @@ class Layout:
                 cells[key] = min(
                     cells.get(key, 10**9), max(8, round(count * min(sides.get(key, side) / side, 8)))
                 )
-        cells = {key: layout.aligned(key, count) for key, count in cells.items()}
+        cells = {key: layout.aligned(key, layout.gradings[key].cells(count)) for key, count in cells.items()}
         return replace(layout, cells=dict.fromkeys(variables, _FIRST_CELLS[0]) | cells)
 
     def keys_of(self, species: int) -> list[Key]:
@@ -68,6 +79,12 @@ class Layout:
     def with_windows(self, windows: Mapping[Key, Window]) -> Layout:
         return replace(self, windows={**self.windows, **windows})
 
+    def with_enough_cells(self) -> Layout:
+        """For the grading, which changes with the windows."""
+        first = _FIRST_CELLS[min(self.dimensions, 4)]
+        graded = [key for key in self.gridded if self.gradings[key].foci and not self.settings(key).cells]
+        return self.with_cells({key: max(self.cells[key], self.gradings[key].cells(first)) for key in graded})
+
     def aligned(self, key: Key, count: int) -> int:
         """A few more cells than `count`, or none, so that founders at a point fall nearest to a node."""
         species = [one for i, one in enumerate(self.model.species) if key in self.keys_of(i)]
@@ -81,10 +98,10 @@ class Layout:
             )
         else:
             counts = np.arange(count, count + 2 + count // 8)
-        if self.flows(key) or not points:
+        if self.flows(key) or not points or key not in self.gridded:
             return int(counts[0])
-        low, high = self.windows[key]
-        offsets = (np.outer(counts, (np.array(points) - low) / (high - low)) - 0.5) % 1
+        before, after = (0.0 if on_end else 0.5 for on_end in self._on_ends(key))
+        offsets = (np.outer(counts - 1 + before + after, self.gradings[key].rank(points)) - before) % 1
         return int(counts[np.round((offsets * (1 - offsets)).sum(axis=1), 2).argmin()])
 
     def as_asked(self) -> Layout:
@@ -102,6 +119,54 @@ class Layout:
     @cached_property
     def gridded(self) -> list[Key]:
         return [key for key, values in self.values.items() if values.continuous and key not in self.uniform]
+
+    @cached_property
+    def needs(self) -> dict[Key, Needs]:
+        """Of each gridded variable."""
+        windows = tuple(self.windows.values())
+        if windows not in self._surveys:
+            self._surveys[windows] = {k: Survey(self.model, k, self.windows).needs() for k in self.gridded}
+        return self._surveys[windows]
+
+    @cached_property
+    def gradings(self) -> dict[Key, Grading]:
+        """Of each gridded variable."""
+        return {
+            key: Grading(
+                *self.windows[key],
+                (*self.needs[key].foci, *self.crowds.get(key, ())) if self.gradable(key) else (),
+                self.variables[key].boundary == "periodic",
+            )
+            for key in self.gridded
+        }
+
+    def gradable(self, key: Key) -> bool:
+        return not self.even and not self._convolved(key)
+
+    def _convolved(self, key: Key) -> bool:
+        """Whether this is an axis along which dispersal or a kernel of distance needs equal cells."""
+        return key[0] == SPACE and structure.convolves(self.model)
+
+    def _on_ends(self, key: Key) -> tuple[bool, bool]:
+        """Whether the first and the last node lie on the ends: where a flow starts or mass comes to rest."""
+        if self.flows(key) and self.variables[key].boundary != "periodic":
+            return True, True
+        if key not in self.gridded or self._convolved(key):
+            return False, False
+        needs = self.needs[key]
+        return needs.degenerate[0] or needs.sticky[0], needs.degenerate[1] or needs.sticky[1]
+
+    def _gridded_axis(self, key: Key) -> Axis:
+        variable, needs, grading = self.variables[key], self.needs[key], self.gradings[key]
+        on_ends = self._on_ends(key)
+        axis = Axis.even(variable, *self.windows[key], self.cells[key], on_ends[0])
+        if grading.foci or on_ends[0] != on_ends[1]:
+            edges, nodes = grading.mesh(self.cells[key], on_ends, needs.jumps if grading.foci else ())
+            for end, inner in ((0, 1), (-1, -2)):
+                if nodes[end] in needs.poles:
+                    nodes[end] = (edges[end] + edges[inner]) / 2
+            axis = Axis(variable, edges, nodes, graded=True)
+        return replace(axis, atoms=self.values[key].atoms, sticky=needs.sticky, lean=self.leans.get(key, 0))
 
     def size(self, key: Key) -> int:
         """The number of nodes, without building them."""
@@ -131,14 +196,16 @@ class Layout:
     def axes(self) -> dict[Key, Axis]:
         axes = {}
         for key, variable in self.variables.items():
+            if key in self.gridded:
+                axes[key] = self._gridded_axis(key)
+                continue
             (low, high), atoms = self.windows[key], self.values[key].atoms
-            on_ends = self.flows(key) and variable.boundary != "periodic"
             cells = 1 if key in self.uniform else self.cells[key]
             if not self.values[key].continuous:
                 # These cells only serve snapshots.
                 crowded = len(self.keys_of(key[0])) > 2 and not self.settings(key).cells
                 cells = min(cells, max(2 * len(atoms), 2) if crowded else 4096)
-            axis = Axis.even(variable, low, high, cells, on_ends)
+            axis = Axis.even(variable, low, high, cells)
             if self.values[key].continuous:
                 axes[key] = replace(axis, atoms=atoms)
             else:
@@ -149,7 +216,10 @@ class Layout:
         return {key[1]: self.axes[key] for key in self.keys_of(species)}
 
 
-def _first_window(model: PopulationModel, key: Key, variable: Variable, seen: Mapping[Key, Window]) -> Window:
+def _first_window(
+    model: PopulationModel, key: Key, variable: Variable, seen: Mapping[Key, Window], whole: bool
+) -> Window:
+    """`whole` keeps every finite end, however far it is from the mass."""
     if variable.boundary == "periodic":
         return variable.low, variable.high
     settings = model.limit.grid.get(key[1], GridSettings())
@@ -165,9 +235,20 @@ def _first_window(model: PopulationModel, key: Key, variable: Variable, seen: Ma
         return variable.low, variable.high
     anchor = min(max(0.0, variable.low), variable.high)
     least, most = seen.get(key, (anchor, anchor))
-    margin = (most - least) / 2 or abs(most) / 2 or 1.0
-    low = variable.low if math.isfinite(variable.low) else least - margin
-    high = variable.high if math.isfinite(variable.high) else most + margin
+    survey = Survey(model, key, {k: w for k, w in seen.items() if math.isfinite(w[1] - w[0])})
+    below, above = (
+        max(survey.reach(x, outward), (most - least) / 2) for x, outward in ((least, -1), (most, 1))
+    )
+    known = below + above > 0
+    margin = (below + above) / 20 or abs(most) / 2 or 1.0
+    low, high = least - max(below, margin), most + max(above, margin)
+    remote = (
+        math.inf
+        if whole or not known or key[0] == SPACE and structure.convolves(model)
+        else _REMOTE * (high - low)
+    )
+    low = variable.low if low - variable.low < remote else low
+    high = variable.high if variable.high - high < remote else high
     # Where all are born on one side and drift inwards, the first node goes exactly there.
     floor, ceiling = structure.shelter(model, key)
     if math.isfinite(floor) or math.isfinite(ceiling):

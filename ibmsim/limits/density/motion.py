@@ -2,7 +2,8 @@
 
 The equation is ∂u/∂t = ∂²(D u)/∂x² − ∂(v u)/∂x with D = noise²/2. As much of the drift as diffusion can
 balance is differenced centrally, which gives the jump rates of a Markov chain. The rest is carried upwind
-with Koren's limiter. Both keep masses non-negative and conserve them.
+with Koren's limiter. Both keep masses non-negative and conserve them. Cells far finer than the rest
+would force tiny steps, so most of the drift across them joins the chain as upwind jumps, which can be implicit.
 """
 
 from collections.abc import Callable
@@ -18,33 +19,61 @@ from ibmsim.limits.density.axis import Axis
 class Motion:
     """The arrays `drift` and `noise` broadcast against masses, whose `dimension` is counted from the end."""
 
-    def __init__(self, axis: Axis, dimension: int, drift: Floats, noise: Floats) -> None:
-        self.axis, self._dimension = axis, dimension
+    def __init__(self, axis: Axis, dimension: int, drift: Floats, noise: Floats, span: float) -> None:
+        """`span` is the time over which the model runs."""
+        self.axis, self._dimension, self._span = axis, dimension, span
         shape = [axis.size, *[1] * (-dimension - 1)]
-        step, widths = axis.step, axis.widths.reshape(shape)
-        spread = noise**2 / 2 / step
-        central = np.clip(drift, -2 * spread, 2 * spread) if spread.any() else np.zeros(())
+        behind, ahead, widths = (a.reshape(shape) for a in (axis.gaps[:-1], axis.gaps[1:], axis.widths))
+        if not axis.graded:
+            behind = ahead = np.array(axis.step)
+        spread = noise**2 / 2
+        central = np.clip(drift, -2 * spread / behind, 2 * spread / ahead) if spread.any() else np.zeros(())
+        on_ends = axis.centres[[0, -1]] == axis.edges[[0, -1]]
+        if spread.any() and on_ends.any() and axis.variable.boundary == "closed":
+            # A node on a closed end jumps only inwards, so no drift that way is too much for it.
+            inward = np.zeros(shape)
+            inward[0], inward[-1] = on_ends[0], -1 * on_ends[1]
+            central = np.where(inward * drift > 0, drift, central)
         # Rates per unit of mass, with the axis last.
-        self.up, self.down = (self._lines((spread + side * central) / widths) for side in (0.5, -0.5))
-        self.leaving = self.up + self.down
+        self.up = self._lines((spread + central * behind / 2) / ahead / widths)
+        self.down = self._lines((spread - central * ahead / 2) / behind / widths)
+        excess, jumping = drift - central, np.zeros(())
+        if axis.graded and excess.any():
+            excess, jumping = self._capped(excess, (behind + ahead) / 2)
         self._symmetric = None
-        if spread.any() and not central.any():
-            self._symmetric = spread / step if spread.size == 1 else self.up.copy()
-        if not axis.periodic:
-            for side, outward in ((0, self.down), (-1, self.up)):
-                # The density vanishes at an absorbing edge, half a cell away.
-                absorbed = self.leaving[..., side] if axis.absorbs(side) else 0
-                self.leaving[..., side] += absorbed - outward[..., side]
-                outward[..., side] = 0
+        if spread.any() and not (central.any() or axis.graded or on_ends.any()):
+            self._symmetric = spread / axis.step**2 if spread.size == 1 else self.up.copy()
+        # The density vanishes at an absorbing edge, half a cell away.
+        diffusing = self.up + self.down
+        if jumping.any():
+            self.up, self.down = (
+                rate + self._lines(np.maximum(sign * jumping, 0) / widths)
+                for rate, sign in ((self.up, 1), (self.down, -1))
+            )
+        self.leaving = self.up + self.down
+        for side, outward, inward in (
+            () if axis.periodic else ((0, self.down, self.up), (-1, self.up, self.down))
+        ):
+            self.leaving[..., side] = inward[..., side]
+            if axis.absorbs(side):
+                swept = np.maximum((2 * -side - 1) * self._lines(jumping / widths)[..., side], 0)
+                self.leaving[..., side] += diffusing[..., side] + swept
+            outward[..., side] = 0
         self.stiffness = float(self.leaving.max())
-        excess = drift - central
-        speeds = {1: float(excess.max()), -1: -float(excess.min())}
-        self.crossing_rate = max(speeds.values()) / step
+        crossings = excess * 2 / (behind + ahead)
+        fastest = {1: float(crossings.max()), -1: -float(crossings.min())}
+        self.crossing_rate = max(fastest.values())
         self._carried = {
             sign: self._lines(np.maximum(sign * excess, 0) / widths)
-            for sign, speed in speeds.items()
-            if speed > 1e-12 * self.crossing_rate * step
+            for sign, rate in fastest.items()
+            if rate > 1e-12 * self.crossing_rate
         }
+
+    def _capped(self, drift: Floats, gaps: Floats) -> tuple[Floats, Floats]:
+        """The part of a drift that crosses cells at about the rate of the widest at most, and the rest."""
+        cap = 2 * max(np.abs(drift).max() / gaps.max(), self.axis.cells / self._span)
+        carried = np.clip(drift, -cap * gaps, cap * gaps)
+        return carried, drift - carried
 
     def _lines(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.swapaxes(values, self._dimension, -1)
@@ -89,9 +118,12 @@ class Motion:
         change -= flux
         change[..., 1:] += flux[..., :-1]
 
-    def solver(self, scale: float) -> Callable[[Floats], Floats]:
-        """Solves (1 − scale × the chain's generator) x = b, for b of the grid's shape."""
-        lower, middle, upper = -scale * self.up, 1 + scale * self.leaving, -scale * self.down
+    def solver(self, scale: float, loss: Floats) -> Callable[[Floats], Floats]:
+        """Solves (1 − scale × (the chain's generator − loss)) x = b, for b of the grid's shape."""
+        lost = self._lines(loss) if loss.ndim else loss
+        lower, middle, upper = np.broadcast_arrays(
+            -scale * self.up, 1 + scale * (self.leaving + lost), -scale * self.down
+        )
         solve: Callable[[Floats], Floats] | None = None
 
         def apply(b: Floats) -> Floats:

@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.tree import Expr
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.tree import Expr, names
 from ibmsim.formula.written import Formula
+from ibmsim.limits.common.formulas import rate_formulas
 from ibmsim.limits.density.axis import Axis
 from ibmsim.limits.density.coefficients import Coefficient, coordinates
 from ibmsim.limits.density.cohorts import Placement
 from ibmsim.limits.density.faults import Checked, Fault
 from ibmsim.limits.density.motion import Motion
-from ibmsim.limits.density.start import founders
+from ibmsim.limits.density.start import Founders, founders
 from ibmsim.limits.density.structure import has_noise
 from ibmsim.model.population import Species
 
@@ -74,7 +75,7 @@ class Population:
         for group in self.founders:
             if group.on_grid is not None:
                 starts.append(group.on_grid)
-            elif cohorts and not has_noise(species):
+            elif cohorts and not has_noise(species) and not _on_pole(species, group):
                 carried.append(group)
             else:
                 mass, states = group.listed()
@@ -126,13 +127,13 @@ class Population:
             self._placement = Placement(self.axes, states, self.count)
         return [grid, Part(mass, now | states, self._placement)]
 
-    def motions(self, grid: Part) -> Mapping[str, Motion]:
+    def motions(self, grid: Part, span: float) -> Mapping[str, Motion]:
         for name in self.mobile:
             formulas = [group[name] for group in (self.rates.drift, self.rates.noise) if name in group]
             if name not in self._motions or not all(formula.constant for formula in formulas):
                 dimension = list(self.axes).index(name) - len(self.axes)
                 self._motions[name] = Motion(
-                    self.axes[name], dimension, grid.drift.get(name, NONE), grid.noise.get(name, NONE)
+                    self.axes[name], dimension, grid.drift.get(name, NONE), grid.noise.get(name, NONE), span
                 )
         return dict(self._motions)
 
@@ -144,3 +145,12 @@ class Population:
         if variable.boundary == "absorbing":
             return np.where((x < variable.low) | (x > variable.high), 0, drift)
         return np.where(np.where(drift < 0, x <= variable.low, x >= variable.high), 0, drift)
+
+
+def _on_pole(species: Species, group: Founders) -> bool:
+    """Whether founders start where a rate is infinite. Only cells can average that, if it is integrable."""
+    _, states = group.listed()
+    return any(
+        np.isinf(evaluate(expr, dict.fromkeys(names(expr), 1.0) | states)).any()
+        for expr in rate_formulas(species)
+    )

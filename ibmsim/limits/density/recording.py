@@ -18,16 +18,19 @@ Points = tuple[Floats, Mapping[str, Floats]]  # masses, and the variables at the
 
 
 def row(system: System, t: float, state: Floats, gross: bool = False) -> Floats:
-    """The model's columns. With `gross`, observables add up the size of their formula, whatever its sign."""
+    """The model's columns, or with `gross` the scales of their errors.
+
+    Observables then add up the size of their formula, whatever its sign, and spreads ignore a heavy tail.
+    """
     species, state = system.model.species, state.copy()
     for one in system.populations:
         for name, stretch in one.positions.items():
             # A cohort of age 1 at t = 1 must not pass the test `age > 1` by rounding.
-            state[stretch] = state[stretch].round(11 - math.ceil(math.log10(one.axes[name].length)))
+            state[stretch] = state[stretch].round(11 - math.ceil(math.log10(one.axes[name].scale)))
     parts = system.parts(t, state, [{n for f in one.observe.values() for n in f.names} for one in species])
     columns = []
     for one, own in zip(system.populations, parts, strict=True):
-        columns += _summary(system, one, [(part.mass, part.values) for part in own])
+        columns += _summary(system, one, [(part.mass, part.values) for part in own], gross)
         rates = [rates for rates in (one.rates, one.cohort_rates) if rates][: len(own)]
         for formulas in zip(*(each.observe for each in rates), strict=True):
             pairs = [(part.mass, formula(part.values)) for part, formula in zip(own, formulas, strict=True)]
@@ -60,7 +63,7 @@ def marginal(mass: Floats, like: Floats) -> Floats:
     return mass.sum(axis=tuple(i for i, size in enumerate(like.shape) if size == 1), keepdims=True)
 
 
-def _summary(system: System, one: Population, points: Iterable[Points]) -> list[float]:
+def _summary(system: System, one: Population, points: Iterable[Points], gross: bool = False) -> list[float]:
     points = list(points)
     total = float(sum(mass.sum() for mass, _ in points))
     columns = [total * system.model.K, total / system.model.volume]
@@ -75,7 +78,10 @@ def _summary(system: System, one: Population, points: Iterable[Points]) -> list[
             # About the commonest value, so that a single point has its own mean and no spread at all.
             gaps = x - x[shares.argmax()]
             shift = float(shares @ gaps)
-            columns += [float(x[shares.argmax()]) + shift, math.sqrt(max(shares @ (gaps - shift) ** 2, 0))]
+            spread = math.sqrt(max(shares @ (gaps - shift) ** 2, 0))
+            if gross:
+                spread = min(spread, 2 * float(shares @ np.abs(gaps - shift)))
+            columns += [float(x[shares.argmax()]) + shift, spread]
     return columns
 
 

@@ -1,15 +1,18 @@
 """Choose the grid: fit the windows to the mass, then refine whichever direction has the largest error."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.limits.density import windows
 from ibmsim.limits.density.accuracy import PROMISED, Direction, difference, differences
 from ibmsim.limits.density.cost import cost, require_memory
 from ibmsim.limits.density.kernels import split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
-from ibmsim.limits.density.scales import unresolved
+from ibmsim.limits.density.occupancy import TAIL
+from ibmsim.limits.density.scales import overlooked, unresolved
 from ibmsim.limits.density.structure import SPACE, Key
 from ibmsim.limits.density.trial import Trial, attempt, is_ode
 from ibmsim.limits.solution import Progress
@@ -19,7 +22,7 @@ from ibmsim.machine import usable_memory
 _GOALS = ((0.0002, 7e8), (0.002, 3e9), (0.004, 1.2e10), (PROMISED, 2e10))
 _MEMORY = min(2e9, usable_memory().total / 2)  # bytes that an automatic grid may take
 _TOLERANCE = 2e-4  # of a time step, at first
-_WIDENINGS = 30
+_WIDENINGS, _STRETCHES, _FOCUSINGS = 30, 6, 12  # the most of each: for mass, for tails, for piles
 _QUADRATURE = 1e-4  # of a kernel over distances, which no grid refines
 
 
@@ -32,7 +35,8 @@ class Search:
         require_memory(asked)
         coarse = asked.with_cells({key: min(count, layout.cells[key]) for key, count in asked.cells.items()})
         self.best = self._solve(coarse, 1e-7 if is_ode(coarse) else _TOLERANCE)
-        self._fit_windows()
+        self.doubts: dict[str, Floats] = {}  # errors that refinement does not show, by their cause
+        self._fit()
         if is_ode(self.best.layout):
             loose, self.best = self.best, self._solve(self.best.layout, 1e-9)
             self.directions.append(Direction([], differences(loose, self.best)))
@@ -44,10 +48,17 @@ class Search:
         fixed = Direction(groups.pop("#", []))
         self.directions = [Direction([]), *map(Direction, groups.values())]
         self._refine()
+        if not self.best.failure and self._mostly_empty():
+            # The coarsest grid misjudged where the mass goes.
+            self._fit()
+            self.directions = [Direction([]), *map(Direction, groups.values())]
+            self._refine()
         if fixed.keys:
             self._reach(fixed, asked)
         if not self.best.failure and self._recheck() and not fixed.keys:
             self._refine()
+        if not self.best.failure:
+            self._doubt()
 
     @property
     def errors(self) -> Floats:
@@ -55,7 +66,10 @@ class Search:
         model = self.best.layout.model
         kernels = [interaction for species in model.species for interaction in species.interactions]
         radial = any(term.radial for interaction in kernels for term in split(interaction, model.space))
-        return sum((d.errors for d in self.directions), np.full(len(model.columns), _QUADRATURE * radial))
+        return sum(
+            [*(d.errors for d in self.directions), *self.doubts.values()],
+            np.full(len(model.columns), _QUADRATURE * radial),
+        )
 
     def _solve(self, layout: Layout, tolerance: float, same_step: bool = False) -> Trial:
         """Widens the windows and starts again for as long as mass reaches an edge."""
@@ -69,25 +83,74 @@ class Search:
                 self._evaluations = trial.evaluations
                 return trial
             self._widenings -= 1
-            growth = {key: np.ptp(window) / np.ptp(layout.windows[key]) for key, window in wider.items()}
-            layout = layout.with_windows(wider)
-            kept = layout.with_cells(
-                {k: round(layout.cells[k] * growth[k]) for k in wider if not layout.settings(k).cells}
-            )
-            layout = kept if same_step and cost(kept).memory < _MEMORY else layout
+            layout = windows.widened(trial.occupancy, wider, same_step)
 
-    def _fit_windows(self) -> None:
-        for _ in range(8):
-            narrower = self.best.occupancy.narrower()
-            if self.best.failure or not narrower:
+    def _fit(self) -> None:
+        """Fit the windows and the grading to the solution, on a coarse grid."""
+        self._narrow()
+        self._explore()
+        stretches, focusings = _STRETCHES, _FOCUSINGS
+        while not self.best.failure:
+            before, tails = self.best, self.best.occupancy.tails()
+            tails = {key: window for key, window in tails.items() if not before.layout.settings(key).range}
+            if focusings and (layout := windows.focused(before.occupancy)):
+                self.best = self._solve(layout, before.tolerance)
+                focusings = focusings - 1 if difference(before, self.best) > 1e-3 else 0
+                self._narrow()
+            elif stretches and tails:
+                self.best = self._solve(windows.widened(before.occupancy, tails, False), before.tolerance)
+                stretches -= 1
+            else:
                 return
-            before = self.best.layout.windows
-            layout = self.best.layout.with_windows(narrower)
-            free = [key for key in narrower if not layout.settings(key).cells]
-            layout = layout.with_cells({key: layout.aligned(key, layout.cells[key]) for key in free})
-            self.best = self._solve(layout, self.best.tolerance)
-            if any(np.ptp(self.best.layout.windows[key]) > 0.8 * np.ptp(before[key]) for key in narrower):
+
+    def _narrow(self) -> None:
+        for _ in range(_WIDENINGS):
+            if self.best.failure or not (layout := windows.narrowed(self.best.occupancy)):
                 return
+            before, self.best = self.best.layout, self._solve(layout, self.best.tolerance)
+            changed = [key for key in layout.gridded if layout.windows[key] != before.windows[key]]
+            if any(
+                np.ptp(self.best.layout.windows[key]) > 0.8 * np.ptp(before.windows[key]) for key in changed
+            ):
+                return
+
+    def _explore(self) -> None:
+        """Keep a wider window if a thin tail turns out to thrive out there."""
+        layout = self.best.layout
+        if self.best.failure or not (wider := windows.promising(layout)):
+            return
+        trial = self._solve(
+            windows.widened(self.best.occupancy, wider, layout.dimensions == 1), self.best.tolerance
+        )
+        for key in wider.keys() & trial.occupancy.cells.keys():
+            (low, high), edges = layout.windows[key], trial.layout.axes[key].edges
+            if trial.occupancy.cells[key][(edges[:-1] > high) | (edges[1:] < low)].sum() > 1e-3:
+                self.best = trial
+                self._narrow()
+                return
+
+    def _mostly_empty(self) -> bool:
+        present = self.best.layout.windows
+        return any(
+            np.ptp(w) < 0.3 * np.ptp(present[key]) for key, w in self.best.occupancy.narrower().items()
+        )
+
+    def _doubt(self) -> None:
+        """Solve again under other assumptions about what the grid cannot show, and note what changes."""
+        best, layout = self.best, self.best.layout
+        if tails := best.occupancy.tails(10 * TAIL):
+            self._widenings = 0
+            trial = self._solve(windows.widened(best.occupancy, tails, True), best.tolerance)
+            # A tail that falls slowly has more to add beyond the wider window.
+            self.doubts["tails"] = 3 * np.minimum(differences(best, trial), 1)
+        if hidden := {*overlooked(layout), *(key for keys in best.occupancy.ties().values() for key in keys)}:
+            self._widenings = 0
+            extremes = [
+                self._solve(replace(layout, leans=dict.fromkeys(hidden, s)), best.tolerance) for s in (-1, 1)
+            ]
+            self.doubts["cells"] = np.maximum(
+                *(np.minimum(differences(best, trial), 1) for trial in extremes)
+            )
 
     def _refine(self) -> None:
         stuck: list[Direction] = []

@@ -6,7 +6,7 @@ import numpy as np
 
 from ibmsim.formula.tree import Call, Name, walk
 from ibmsim.limits.common.formulas import names_read, rate_formulas
-from ibmsim.limits.density.accuracy import doubtful_columns
+from ibmsim.limits.density.accuracy import PROMISED, doubtful_columns
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import Search
 from ibmsim.limits.density.rules import bias_warnings
@@ -54,7 +54,8 @@ def _notes(search: Search) -> list[str]:
         notes.append("Solved as ordinary differential equations (LSODA).")
     elif layout.gridded:
         grids = [
-            f"{layout.cells[k]} cells for {_label(layout, k)} on {_window(layout, k)}" for k in layout.gridded
+            f"{layout.cells[k]}{' graded' * bool(layout.gradings[k].foci)} cells for {_label(layout, k)} on {_window(layout, k)}"
+            for k in layout.gridded
         ]
         notes.append(f"Finite volumes: {', '.join(grids)}.")
     for key, values in layout.values.items():
@@ -70,22 +71,58 @@ def _notes(search: Search) -> list[str]:
     return notes
 
 
+def _blame(search: Search) -> dict[str, dict[str, float]]:
+    """The errors of the doubtful columns, each under its largest cause."""
+    totals = search.errors
+    causes = {"refinement": totals - sum(search.doubts.values()), **search.doubts}
+    found: dict[str, dict[str, float]] = {}
+    for i, column in enumerate(search.best.layout.model.columns):
+        if totals[i] > PROMISED:
+            _, cause = max((errors[i], cause) for cause, errors in causes.items())
+            found.setdefault(cause, {})[column] = float(totals[i])
+    return found
+
+
+def _explained(search: Search, cause: str, doubtful: str) -> str:
+    layout, occupancy = search.best.layout, search.best.occupancy
+    if cause == "tails":
+        key = next(iter(occupancy.tails()))
+        remedy = (
+            f"Widen limit.grid.{key[1]}.range."
+            if layout.settings(key).range
+            else "The true value may be infinite."
+        )
+        return f"The tail of {_label(layout, key)} beyond {_window(layout, key)} still counts: {doubtful}. {remedy}"
+    if cause == "cells" and (ties := occupancy.ties()):
+        return (
+            f"Mass lies on the threshold of a test in `{next(iter(ties))}`, and a grid cannot tell on which side: "
+            f"{doubtful}. Move the threshold off the mass, or simulate the model."
+        )
+    if cause == "cells":
+        return f"A formula varies within single cells: {doubtful}."
+    worst = max(search.directions, key=lambda direction: direction.error)
+    if not worst.keys:
+        return f"The time step is too coarse: {doubtful}. Set a small limit.step."
+    cells = {f"limit.grid.{key[1]}.cells={2 * layout.cells[key]}": None for key in worst.keys}
+    return f"The grid is too coarse: {doubtful}. For a finer and slower one, set {' and '.join(cells)}."
+
+
 def _warnings(model: PopulationModel, search: Search) -> list[str]:
     layout, warnings = search.best.layout, []
-    doubtful = doubtful_columns(dict(zip(model.columns, search.errors.tolist(), strict=True)))
-    if doubtful and not search.best.failure:
-        worst = max(search.directions, key=lambda direction: direction.error)
-        remedy = "Set a small limit.step."
-        if worst.keys:
-            cells = {f"limit.grid.{key[1]}.cells={2 * layout.cells[key]}": None for key in worst.keys}
-            remedy = f"For a finer and slower one, set {' and '.join(cells)}."
-        warnings.append(f"The {'grid' if worst.keys else 'time step'} is too coarse: {doubtful}. {remedy}")
+    for cause, columns in _blame(search).items() if not search.best.failure else ():
+        warnings.append(_explained(search, cause, doubtful_columns(columns)))
+    steep = [key[1] for key, gain in search.best.occupancy.steepness.items() if gain > 1]
+    if steep and "without bound" in (search.best.failure or ""):
+        warnings.append(
+            f"Growth differs so much between neighbouring cells of {steep[0]} that the grid itself may cause "
+            f"the blow-up. To check, set a range and more cells in limit.grid.{steep[0]}."
+        )
     causes: dict[str, list[str]] = {}
     for key, cause in unresolved(layout).items():
         causes.setdefault(cause, []).append(key[1])
     for cause, axes in causes.items():
         warnings.append(
-            f"The cells of {' and '.join(axes)} are wider than {cause}, so the error estimate misses any "
+            f"The cells of {' and '.join(axes)} are wider than {cause}, so the error estimate may miss a "
             "pattern on that scale. Set more cells in limit.grid to check."
         )
     for key, shares in search.best.occupancy.ends.items():
@@ -105,7 +142,7 @@ def _warnings(model: PopulationModel, search: Search) -> list[str]:
         for key in (key for key in layout.keys_of(index) if key in layout.gridded):
             exprs = [*rate_formulas(species), *(f.expr for f in species.observe.values())]
             tests = [node for expr in exprs for node in walk(expr) if isinstance(node, Call)]
-            if not len(layout.values[key].atoms) and any(
+            if not (len(layout.values[key].atoms) or any(layout.needs[key].sticky)) and any(
                 test.op in ("==", "!=") and Name(key[1]) in test.args for test in tests
             ):
                 warnings.append(

@@ -24,8 +24,20 @@ def unresolved(layout: Layout) -> dict[Key, str]:
     """
     found = {}
     for key, length, cause in _lengths(layout):
-        if key in layout.gridded and 0 < 2 * length < np.ptp(layout.windows[key]) / layout.cells[key]:
+        if key in layout.gridded and 0 < 2 * length < np.median(np.diff(layout.axes[key].edges)):
             found[key] = cause
+    return found | overlooked(layout)
+
+
+def overlooked(layout: Layout) -> dict[Key, str]:
+    """Variables whose cells are wider than a peak or a ripple of a formula, of which they see an average."""
+    found = {}
+    for key in layout.gridded:
+        axis = layout.axes[key]
+        for position, width in layout.needs[key].features:
+            # Cells cannot be much finer than the digits of their place.
+            if axis.widths[axis.cell_of(np.array(position))] > max(width, 1e-9 * abs(position)):
+                found[key] = f"a peak or ripple of a formula near {key[1]} = {position:.4g}"
     return found
 
 

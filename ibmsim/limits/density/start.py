@@ -1,7 +1,7 @@
 """Founders and immigrants as masses."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def founders(entry: Group | Census, species: Species, axes: dict[str, Axis], K: 
         if point is not None and not axis.atom_of(np.array([point]))[1].all():
             if not np.isfinite(point):
                 raise RunError(f"`{entry.state[name].text}` is undefined", place=entry.state[name].place)
-            own[name] = replace(axis, centres=np.empty(0), atoms=axis.wrapped(np.array([point])))
+            own[name] = Axis(axis.variable, axis.edges, np.empty(0), axis.wrapped(np.array([point])))
     mass = entry.size / K * joint(entry.state, own, 0.0, species.name)
     atomic = all(point_of(entry, name) is not None or axis.uniform for name, axis in axes.items())
     return Founders(mass, coordinates(own), mass if own == axes else None, atomic, own)

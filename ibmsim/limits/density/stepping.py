@@ -147,8 +147,12 @@ class Stepper:
     def _solver(self, stage: Stage, scale: float) -> Solver:
         plans = []
         for one, motions, own in zip(self.system.populations, stage.motions, stage.own, strict=True):
-            solvers = [motion.solver(scale) for motion in motions.values() if motion.stiffness]
-            plans.append((one, solvers, [1 - scale * np.minimum(rate, 0) for rate in own]))
+            losses, solvers = [-np.minimum(rate, 0) for rate in own], []
+            for motion in (motion for motion in motions.values() if motion.stiffness):
+                # In fine cells fast deaths balance fast motion, so the two are solved together.
+                solvers.append(motion.solver(scale, losses[0] if motion.axis.graded else np.zeros(())))
+                losses[0] = np.zeros(()) if motion.axis.graded else losses[0]
+            plans.append((one, solvers, [1 + scale * loss for loss in losses]))
 
         def solve(b: Floats) -> Floats:
             for one, solvers, losses in plans:
@@ -191,7 +195,7 @@ class Stepper:
             floor = 1e-9 * (self._peaks.max() or 1) if desperate or after > 4 * before else 1e-270
             misplaced = np.abs(error[one.masses]).sum()
             for name, stretch in one.positions.items():
-                misplaced += 10 * old[one.cohorts] @ np.abs(error[stretch]) / one.axes[name].length
+                misplaced += 10 * old[one.cohorts] @ np.abs(error[stretch]) / one.axes[name].scale
             sizes.append(misplaced / max(before, after, floor))
         return float(np.max(sizes))
 

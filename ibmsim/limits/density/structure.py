@@ -63,6 +63,16 @@ def censuses(model: PopulationModel) -> Iterator[tuple[Key, Floats]]:
                     yield key_of(model, index, name), column
 
 
+def convolves(model: PopulationModel) -> bool:
+    """Whether there is dispersal, or a kernel of distance."""
+    return any(birth.dispersal for one in model.species for birth in one.births) or any(
+        term.radial is not None
+        for one in model.species
+        for interaction in one.interactions
+        for term in split(interaction, model.space)
+    )
+
+
 def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
     """Whether the density is constant along an axis of space, at the start and for ever."""
     axis = variables(model)[key]

@@ -13,7 +13,7 @@ from ibmsim.formula.tree import Call, Expr, Number, names, walk
 from ibmsim.limits.common.formulas import names_read, rate_formulas
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.cohorts import Pairs
-from ibmsim.limits.density.faults import NEGLIGIBLE, Checked, Fault
+from ibmsim.limits.density.faults import NEGLIGIBLE, Checked, Fault, require_finite_self_interaction
 from ibmsim.limits.density.interactions import Field
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.motion import Motion
@@ -126,6 +126,8 @@ class System:
             return None
         if ranged and (self.layout.local or self.layout.uniform):
             return None
+        if source is target and interaction.name in names_read(target.species):
+            require_finite_self_interaction(interaction, target.origin, target.species.name)
         return Pairs.among(
             interaction, self.model.space, target.origin, source.origin, {*target.mobile, *source.mobile}
         )
@@ -200,7 +202,7 @@ class System:
             ]
         change += own[0] * grid.mass
         stage.own.append(own)
-        stage.motions.append(dict(one.motions(grid)))
+        stage.motions.append(dict(one.motions(grid, self.model.end)))
         for motion in stage.motions[-1].values():
             motion.add(grid.mass, change)
         if len(parts) > 1:

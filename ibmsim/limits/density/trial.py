@@ -28,7 +28,7 @@ class Trial:
     tolerance: float
     occupancy: Occupancy
     rows: list[Floats] = field(default_factory=list)
-    gross: list[Floats] = field(default_factory=list)  # the rows, with no cancellation in observables
+    gross: list[Floats] = field(default_factory=list)  # the rows, as `recording.row` gives them with `gross`
     snapshots: list[Arrays] = field(default_factory=list)
     failure: str | None = None
     evaluations: int = 0
@@ -60,7 +60,9 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
         return trial
     trial.cohorts = sum(one.count for one in system.populations)
     model = system.model
-    observed = any(species.observe for species in model.species)
+    observed = any(species.observe for species in model.species) or any(
+        a.graded for a in layout.axes.values()
+    )
     times = sorted(
         [(t, False) for t in model.times] + [(t, True) for t in model.snapshot_times], reverse=True
     )
@@ -85,7 +87,9 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
                 raise first
             record(last, last.end)
             trial.occupancy.observe(system, last.stage)
-            if give_up_at_edge and trial.occupancy.breaches():
+            leaving = give_up_at_edge and bool(trial.occupancy.breaches())
+            trial.occupancy.look(system, last.stage, leaving or last.end == model.end)
+            if leaving:
                 break
             if last.stage.state.max() > _HEAVIEST:
                 raise StalledError

@@ -181,14 +181,12 @@ class _Differences:
         )
 
         def spread(line: Floats) -> Matrix:
-            return sparse.csr_array(
-                sparse.kron(sparse.kron(before, sparse.csr_array(line / axis.step)), after)
-            )
+            return sparse.csr_array(sparse.kron(sparse.kron(before, sparse.csr_array(line)), after))
 
         (ahead, up), (behind, down) = _downstream(axis, -1), _downstream(axis, 0)
         behind, down = -behind[::-1, ::-1], -down[::-1, ::-1]
         self.sides = [spread(ahead), spread(behind)]
-        self.motion = [spread((ahead - behind) / axis.step), spread(up), spread(down)]
+        self.motion = [spread((ahead - behind) / axis.widths[:, None]), spread(up), spread(down)]
 
 
 def _downstream(axis: Axis, end: int) -> tuple[Floats, Floats]:
@@ -197,6 +195,7 @@ def _downstream(axis: Axis, end: int) -> tuple[Floats, Floats]:
     first = np.roll(identity, 1, axis=1) - identity
     if not axis.periodic:
         first[-1] = -2 * identity[-1] * axis.absorbs(end)
+    first /= (axis.gaps[1:] if end else axis.gaps[-2::-1])[:, None]
     third = (2 * np.roll(first, 1, axis=0) + 5 * first - np.roll(first, -1, axis=0)) / 6
     if not axis.periodic:
         third[0], third[-2], third[-1] = (3 * first[0] - first[1]) / 2, (first[-3] + first[-2]) / 2, first[-1]

@@ -112,7 +112,10 @@ def _coarsened(layout: Layout, typical: float) -> Layout:
     """In the proportions that the density needed."""
     mean = math.exp(np.mean([math.log(layout.cells[key]) for key in layout.gridded]))
     return layout.with_cells(
-        {key: round(typical * (layout.cells[key] / mean) ** 0.5) for key in layout.gridded}
+        {
+            key: layout.gradings[key].cells(round(typical * (layout.cells[key] / mean) ** 0.5))
+            for key in layout.gridded
+        }
     )
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common.formulas import names_read
-from ibmsim.limits.density import first_layout
 from ibmsim.limits.density.accuracy import PROMISED, difference
 from ibmsim.limits.density.cost import require_memory
 from ibmsim.limits.density.layout import Layout
+from ibmsim.limits.density.numbers import with_numbers
+from ibmsim.limits.density.rules import limit_rules
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import StalledError
 from ibmsim.limits.density.structure import point_of
@@ -25,7 +26,8 @@ _TOLERANCE = 1e-3
 
 def choose_layout(model: PopulationModel) -> tuple[Layout, float]:
     """The grid, and how far recorded values move without noise when it is refined."""
-    layout = first_layout(model, drop_uniform=False).as_asked()
+    # Its steps are explicit, and graded cells would make them tiny.
+    layout = Layout.first(with_numbers(limit_rules(model)), drop_uniform=False, even=True).as_asked()
     require_memory(layout)
     if not layout.gridded:
         return layout, 0.0
