@@ -77,6 +77,10 @@ class Axis:
         """The length that the axis would have if all cells were like the finest."""
         return float(self.gaps.min()) * self.cells if self.graded else self.length
 
+    def scale_at(self, x: Floats) -> Floats:
+        """The length that the axis would have if all cells were like those at x."""
+        return np.interp(x, self.centres, self.gaps[1:] * self.cells) if self.graded else 0 * x + self.length
+
     @cached_property
     def extents(self) -> tuple[Floats, Floats]:
         """The lowest and the highest value that each node stands for."""

@@ -110,17 +110,17 @@ class Marks:
         windows = {other: (axis.edges[0], axis.edges[-1]) for other, axis in axes.items()}
         found = breakpoints(rate_formulas(species), name, *windows[name], windows)
         self._marks = np.array([-math.inf, *itertools.islice(found, 1000), math.inf])
-        self._hair = 1e-9 * axes[name].scale
+        self._axis = axes[name]
         self._crossings = 0
 
     def pace(self, x: Floats, speed: Floats) -> float:
         """One over the step that ends a hair short of a mark, or that then crosses it."""
-        after = np.searchsorted(self._marks, x)
+        after, hair = np.searchsorted(self._marks, x), 1e-9 * self._axis.scale_at(x) + 1e-14 * np.abs(x)
         gap = np.where(speed > 0, self._marks[after] - x, x - self._marks[after - 1])
-        close = (gap < 3 * self._hair) & (speed != 0)
+        close = (gap < 3 * hair) & (speed != 0)
         self._crossings = self._crossings + 1 if close.any() else 0
         if self._crossings > 20:
             # The drift points at this mark from both sides, and would hold every step to a hair.
-            held = np.abs(self._marks[:, None] - x[close]).min(axis=1) < 3 * self._hair
+            held = (np.abs(self._marks[:, None] - x[close]) < 3 * hair[close]).any(axis=1)
             self._marks, self._crossings = self._marks[~held], 0
-        return float((np.abs(speed) / np.maximum(gap - self._hair, 2 * self._hair)).max())
+        return float((np.abs(speed) / np.maximum(gap - hair, 2 * hair)).max())

@@ -26,7 +26,8 @@ def row(system: System, t: float, state: Floats, gross: bool = False) -> Floats:
     for one in system.populations:
         for name, stretch in one.positions.items():
             # A cohort of age 1 at t = 1 must not pass the test `age > 1` by rounding.
-            state[stretch] = state[stretch].round(11 - math.ceil(math.log10(one.axes[name].scale)))
+            unit = 10 ** (11 - np.ceil(np.log10(one.axes[name].scale_at(state[stretch]))))
+            state[stretch] = np.rint(state[stretch] * unit) / unit
     parts = system.parts(t, state, [{n for f in one.observe.values() for n in f.names} for one in species])
     columns = []
     for one, own in zip(system.populations, parts, strict=True):

@@ -161,7 +161,8 @@ class Search:
             }
             error = sum(urgency.values())
             budget = max((work for goal, work in _GOALS if error > goal), default=0)
-            budget = min(budget, 3e9) if self.best.failure else budget
+            # Finer cells mend neither a failure nor mass that lies on a threshold.
+            budget = min(budget, 3e9) if self.best.failure or self.best.occupancy.ties() else budget
             direction = max((d for d in self.directions if d not in stuck), key=urgency.__getitem__)
             if not budget or urgency[direction] < error / 20 < math.inf:
                 return

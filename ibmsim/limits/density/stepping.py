@@ -195,7 +195,8 @@ class Stepper:
             floor = 1e-9 * (self._peaks.max() or 1) if desperate or after > 4 * before else 1e-270
             misplaced = np.abs(error[one.masses]).sum()
             for name, stretch in one.positions.items():
-                misplaced += 10 * old[one.cohorts] @ np.abs(error[stretch]) / one.axes[name].scale
+                lengths = one.axes[name].scale_at(old[stretch])
+                misplaced += 10 * old[one.cohorts] @ (np.abs(error[stretch]) / lengths)
             sizes.append(misplaced / max(before, after, floor))
         return float(np.max(sizes))
 
