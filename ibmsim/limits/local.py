@@ -4,7 +4,7 @@ from ibmsim.formula.tree import names
 from ibmsim.limits import density
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.numbers import with_numbers
-from ibmsim.limits.density.rules import limit_rules
+from ibmsim.limits.density.regimes import limit_rules
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel

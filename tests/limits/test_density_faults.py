@@ -162,8 +162,8 @@ def test_growth_that_stops_at_the_largest_size(with_rules):
 
 def test_mass_at_the_edge_of_a_given_range_is_reported(with_rules):
     model = with_rules(TRAIT, {"limit.grid.x.range": [0, 2], "time.end": 1}, dynamics={"x": {"noise": 1}})
-    (warning,) = solved(model).warnings
-    assert "reaches the edge" in warning and "limit.grid.x.range" in warning
+    doubt, edge = solved(model).warnings
+    assert "reaches the edge" in edge and "limit.grid.x.range" in edge and "a.x.sd" in doubt
 
 
 def test_a_coarse_grid_is_reported_with_a_fair_estimate(model_of):

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from ibmsim.limits.density.numbers import with_numbers
-from ibmsim.limits.density.rules import limit_rules, obstacle
+from ibmsim.limits.density.regimes import limit_rules, obstacle
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel

@@ -71,8 +71,8 @@ def require_finite_self_interaction(
         apart = "distance > 0" if "distance" in kernel.names else None
         apart = apart or next((f"{n} != {OTHER}{n}" for n in states if OTHER + n in kernel.names), "...")
         raise RunError(
-            f"the kernel `{kernel.text}` is not finite between a founding {species} and itself. In the limit a "
-            "founder is a mass at one point, which interacts with itself whatever `include_self` says",
+            f"the kernel `{kernel.text}` is not finite between a founding {species} and itself. In the limit "
+            "a founder is a mass at one point, which interacts with itself whatever `include_self` says",
             f"Leave that pair out, with `where({apart}, {kernel.text}, 0)`, or cap the kernel.",
             kernel.place,
         )

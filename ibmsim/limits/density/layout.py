@@ -244,7 +244,7 @@ def _first_window(
     low, high = least - max(below, margin), most + max(above, margin)
     remote = (
         math.inf
-        if whole or not known or key[0] == SPACE and structure.convolves(model)
+        if whole or not known or (key[0] == SPACE and structure.convolves(model))
         else _REMOTE * (high - low)
     )
     low = variable.low if low - variable.low < remote else low

@@ -27,6 +27,7 @@ class MissedPeaks:
             for expr, size, power in _formulas(one):
                 if rest := expand(expr, interactions, 2).get(None):
                     self._searches.append((index, PeakSearch(rest), size, power))
+        self.possible = bool(self._searches)
 
     def earlier_end(self, first: Stage, last: Stage, state_at: Callable[[float], Floats]) -> float | None:
         """The time at which the step between two stages should have ended, if it passed over a peak."""

@@ -2,8 +2,8 @@
 
 The equation is ∂u/∂t = ∂²(D u)/∂x² − ∂(v u)/∂x with D = noise²/2. As much of the drift as diffusion can
 balance is differenced centrally, which gives the jump rates of a Markov chain. The rest is carried upwind
-with Koren's limiter. Both keep masses non-negative and conserve them. Cells far finer than the rest
-would force tiny steps, so most of the drift across them joins the chain as upwind jumps, which can be implicit.
+with Koren's limiter. Both keep masses non-negative and conserve them. Cells far finer than the rest would
+force tiny steps, so most of the drift across them joins the chain as upwind jumps, which can be implicit.
 """
 
 from collections.abc import Callable

@@ -9,7 +9,7 @@ from ibmsim.limits.common.formulas import names_read, rate_formulas
 from ibmsim.limits.density.accuracy import PROMISED, doubtful_columns
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import Search
-from ibmsim.limits.density.rules import bias_warnings
+from ibmsim.limits.density.regimes import bias_warnings
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.structure import SPACE, Key
 from ibmsim.limits.density.trial import is_ode
@@ -54,7 +54,8 @@ def _notes(search: Search) -> list[str]:
         notes.append("Solved as ordinary differential equations (LSODA).")
     elif layout.gridded:
         grids = [
-            f"{layout.cells[k]}{' graded' * bool(layout.gradings[k].foci)} cells for {_label(layout, k)} on {_window(layout, k)}"
+            f"{layout.cells[k]}{' graded' * bool(layout.gradings[k].foci)} cells "
+            f"for {_label(layout, k)} on {_window(layout, k)}"
             for k in layout.gridded
         ]
         notes.append(f"Finite volumes: {', '.join(grids)}.")
@@ -92,11 +93,12 @@ def _explained(search: Search, cause: str, doubtful: str) -> str:
             if layout.settings(key).range
             else "The true value may be infinite."
         )
-        return f"The tail of {_label(layout, key)} beyond {_window(layout, key)} still counts: {doubtful}. {remedy}"
+        tail = f"{_label(layout, key)} beyond {_window(layout, key)}"
+        return f"The tail of {tail} still counts: {doubtful}. {remedy}"
     if cause == "cells" and (ties := occupancy.ties()):
         return (
-            f"Mass lies on the threshold of a test in `{next(iter(ties))}`, and a grid cannot tell on which side: "
-            f"{doubtful}. Move the threshold off the mass, or simulate the model."
+            f"Mass lies on the threshold of a test in `{next(iter(ties))}`, and a grid cannot tell on "
+            f"which side: {doubtful}. Move the threshold off the mass, or simulate the model."
         )
     if cause == "cells":
         return f"A formula varies within single cells: {doubtful}."

@@ -73,7 +73,7 @@ class Survey:
         )
 
     def reach(self, start: float, outward: int) -> float:
-        """Roughly how far from `start` drift and noise can carry mass by the end, or 0 if there is no telling."""
+        """Roughly how far from `start` motion can carry mass by the end, or 0 if there is no telling."""
         room = (self._variable.high - start) if outward > 0 else (start - self._variable.low)
         gaps, furthest = _LADDER[(room > _LADDER) & (1e-12 * abs(start) < _LADDER)], 0.0
         for drift, noise in self._motions(start + outward * gaps) if len(gaps) else ():

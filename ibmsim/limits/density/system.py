@@ -19,7 +19,7 @@ from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.motion import Motion
 from ibmsim.limits.density.offspring import Offspring
 from ibmsim.limits.density.population import NONE, Part, Population
-from ibmsim.limits.density.rules import Jump
+from ibmsim.limits.density.regimes import Jump
 from ibmsim.limits.density.start import joint
 from ibmsim.model.population import Immigration, Interaction
 

@@ -9,7 +9,7 @@ from ibmsim.formula.tree import ZERO, Call, Expr, Name, Number, names, substitut
 from ibmsim.formula.written import Law
 from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.kernels import OTHER
-from ibmsim.limits.density.rules import Jump
+from ibmsim.limits.density.regimes import Jump
 from ibmsim.model.population import Birth, Interaction, PopulationModel, Species, Variable
 
 _WIDTH = 90  # a longer equation in text gets a line for each term

@@ -11,7 +11,7 @@ from ibmsim.limits.density.accuracy import PROMISED, difference
 from ibmsim.limits.density.cost import require_memory
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.numbers import with_numbers
-from ibmsim.limits.density.rules import limit_rules
+from ibmsim.limits.density.regimes import limit_rules
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import StalledError
 from ibmsim.limits.density.structure import point_of

@@ -19,8 +19,9 @@ from ibmsim.limits.density import recording
 from ibmsim.limits.density.accuracy import PROMISED
 from ibmsim.limits.density.coefficients import Coefficient
 from ibmsim.limits.density.faults import Checked, Fault
+from ibmsim.limits.density.missed_peaks import MissedPeaks
 from ibmsim.limits.density.occupancy import Occupancy
-from ibmsim.limits.density.rules import bias_warnings
+from ibmsim.limits.density.regimes import bias_warnings
 from ibmsim.limits.density.scales import unresolved
 from ibmsim.limits.density.stepping import non_negative
 from ibmsim.limits.density.system import Stage, System
@@ -61,6 +62,7 @@ class Superprocess:
         self.turnover = np.concatenate(rates)
         with np.errstate(all="ignore"):
             self.step = choose_step(system, self.turnover)
+        self._peaks = MissedPeaks(system, 1e-3)
         self.stops = choose_stops(model, self.layout)
         self.first_row = recording.first_row(system)
         self.empty_row = recording.row(system, 0.0, np.zeros(len(system.initial)))
@@ -86,22 +88,40 @@ class Superprocess:
     def flow(self, mass: Floats, start: float, stop: float, stretch: Floats) -> Floats:
         """The density equation, by Heun's method in steps that keep mass non-negative."""
         system, clock, time = self.system, inside(*stretch), start
+        longest = math.inf  # of the next step, after one that passed over a peak in an interaction
         while time < stop:
             stage = system.evaluate(clock(time), mass)
             self._check(stage)
-            pieces = max(math.ceil((stop - time) * self._quickness(stage) - 1e-9), 1)
+            pieces = max(math.ceil((stop - time) * max(self._quickness(stage), 1 / longest) - 1e-9), 1)
             dt = (stop - time) / pieces
             if pieces > 1e7 or not mass.max() < _HEAVIEST:
                 raise RunError(
                     f"the density, or one of its rates, grows without bound at t = {time:.6g}",
                     "Add a death rate that rises with an interaction, or end earlier.",
                 )
-            time = stop if pieces == 1 else time + dt
-            guess = mass + dt * stage.slope
-            mass = non_negative(
-                system, (mass + guess + dt * system.rhs(clock(time), np.maximum(guess, 0))) / 2
-            )
+            end, guess = stop if pieces == 1 else time + dt, mass + dt * stage.slope
+            after = system.evaluate(clock(end), np.maximum(guess, 0))
+            if shorter := self._shorter(stage, after):
+                longest = shorter
+                continue
+            time, mass = end, non_negative(system, (mass + guess + dt * after.slope) / 2)
+            longest *= 2
         return mass
+
+    def _shorter(self, first: Stage, last: Stage) -> float | None:
+        """A step to try instead, if this one passes over a peak in an interaction, or runs into one."""
+        dt = last.t - first.t
+        if not self._peaks.possible or dt < 1e-9 * self.step:
+            return None
+        bend = dt * np.abs(last.slope - first.slope)
+        if any(
+            bend[one.masses].sum() > 0.01 * first.state[one.masses].sum() > 0
+            for one in self.system.populations
+        ):
+            return dt / 2
+        change = (last.state - first.state) / dt
+        sooner = self._peaks.earlier_end(first, last, lambda t: first.state + (t - first.t) * change)
+        return (sooner - first.t) / 2 if sooner else None
 
     def _quickness(self, stage: Stage) -> float:
         """One over the longest step: no node may lose more than it holds, and the mean must change little."""

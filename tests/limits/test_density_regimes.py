@@ -5,7 +5,7 @@ import math
 import pytest
 
 from ibmsim import limits
-from ibmsim.limits.density.rules import bias_warnings
+from ibmsim.limits.density.regimes import bias_warnings
 
 SMALL = """
     K: 400
