@@ -166,3 +166,12 @@ def draw_gamma(s: RandomBlock, shape: float, scale: float) -> float:
         v = root * root * root
         if v > 0 and -exponential(s) < x * x / 2 + d * (1 - v + math.log(v)):
             return scale * d * v
+
+
+def draw_beta(s: RandomBlock, a: float, b: float) -> float:
+    """A ratio of gamma variables, through their logarithms, since small shapes make them underflow."""
+    if not ((a > 0) & (b > 0)):
+        return math.nan
+    first = math.log(draw_gamma(s, a + 1, 1.0)) - exponential(s) / a
+    second = math.log(draw_gamma(s, b + 1, 1.0)) - exponential(s) / b
+    return 1 / (1 + math.exp(second - first))
