@@ -9,9 +9,10 @@ from ibmsim.process import Process
 
 
 def _engines(model: Model) -> Any:
-    return import_module(
-        f"{__name__}.{'population' if isinstance(model, PopulationModel) else 'predator_prey'}"
-    )
+    if not isinstance(model, PopulationModel):
+        return import_module(f"{__name__}.predator_prey")
+    counts = import_module(f"{__name__}.counts")
+    return counts if counts.takes(model) else import_module(f"{__name__}.population")
 
 
 def prepare(model: Model) -> Process:

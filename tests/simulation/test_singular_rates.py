@@ -8,7 +8,7 @@ from scipy import integrate, special
 
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import evaluate
-from ibmsim.simulation.population.singular_rates import averaged_at_singularities
+from ibmsim.simulation.singular_rates import averaged_at_singularities
 from tests.simulation.harness import assert_mean, simulated
 
 COHORT = """

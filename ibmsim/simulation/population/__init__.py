@@ -1,4 +1,4 @@
-"""The engines of `model: population`. docs/architecture.md says how the modules fit together."""
+"""The engines that follow individuals. docs/architecture.md says how the modules fit together."""
 
 from ibmsim.model import features
 from ibmsim.model.population import PopulationModel
@@ -10,16 +10,10 @@ FEATURES = features.BIRTH_AND_DEATH
 
 def prepare(model: PopulationModel) -> Process:
     features.require(model, FEATURES, "the simulation", "Leave that part out.")
+    from ibmsim.simulation.population.individuals import IndividualProcess
     from ibmsim.simulation.population.plan import make_plan
 
-    plan = make_plan(at_size(model))
-    if plan.engine == "counts":
-        from ibmsim.simulation.population.counts import CountProcess
-
-        return CountProcess(plan)
-    from ibmsim.simulation.population.individuals import IndividualProcess
-
-    return IndividualProcess(plan)
+    return IndividualProcess(make_plan(at_size(model)))
 
 
 def describe(model: PopulationModel) -> list[str]:

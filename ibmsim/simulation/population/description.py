@@ -5,8 +5,6 @@ from ibmsim.simulation.population.shape import Shape
 
 
 def describe(plan: Plan) -> list[str]:
-    if plan.engine == "counts":
-        return ["Exact: Gillespie's direct method on the counts."]
     shape, step = Shape(plan), plan.model.run.step
     stepped = shape.COUPLED or shape.FLOWING or shape.DIFFUSING
     size = f"of {step:g} (run.step)" if step else "chosen as the run goes (run.step overrides it)"

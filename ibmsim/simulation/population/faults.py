@@ -1,16 +1,15 @@
 """Put into words what stopped a simulation."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.written import Formula
+from ibmsim.simulation.faults import INTEGRABLE, bad_rate, circumstances
 from ibmsim.simulation.population.plan import Kind, Plan, Term
-from ibmsim.simulation.population.singular_rates import STEEPEST
 from ibmsim.simulation.population.state import (
     BAD_CHANCE,
     BAD_DRAW,
@@ -25,34 +24,6 @@ from ibmsim.simulation.population.state import (
 )
 
 ENORMOUS = 1e100  # a rate that no choice of units explains
-_TOO_LARGE = "Check its parameters and their units, or cap it with min()."
-_INTEGRABLE = (
-    "A rate may be infinite at one value of t, or of a trait that drifts past it without noise, if its "
-    f"integral is finite: age^-0.5 is allowed, 1/age is not integrable, and the limit is age^{STEEPEST}."
-)
-
-
-def circumstances(species: str, values: Mapping[str, float], time: float) -> str:
-    state = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
-    return f"for {species}{' with ' if state else ''}{state} at t = {time:.6g}"
-
-
-def bad_rate(rate: Formula, value: float, where: str) -> RunError:
-    """The error for a rate that is too large, negative, infinite or undefined."""
-    if 0 < value < math.inf:
-        return RunError(
-            f"the rate {rate.text} is too large to simulate ({value:.6g}) {where}", _TOO_LARGE, rate.place
-        )
-    if value < 0:
-        remedy = f"A rate cannot be negative. If it should stop at zero, write max(0, {rate.text})."
-        return RunError(f"the rate {rate.text} is negative ({value:.6g}) {where}", remedy, rate.place)
-    remedy = (
-        "Guard the formula with where(), max() or a small constant, or narrow the range of its variables."
-    )
-    if value == math.inf:
-        remedy += f" exp() overflows above 709. {_INTEGRABLE}"
-    kind = "undefined" if math.isnan(value) else "infinite"
-    return RunError(f"the rate {rate.text} is {kind} {where}", remedy, rate.place)
 
 
 def explain(plan: Plan, s: State) -> RunError:
@@ -187,5 +158,5 @@ def unbounded(plan: Plan, s: State) -> RunError:
         if s.watched[v] == 2
     ]
     cause = f"the rate {rule.written.text} has no upper bound for {' with '.join([species.name, *spans[:1]])}"
-    remedy = f"Cap it with min(), or add a small constant to what it divides by. {_INTEGRABLE}"
+    remedy = f"Cap it with min(), or add a small constant to what it divides by. {INTEGRABLE}"
     return RunError(f"{', '.join([cause, *spans[1:]])} at t = {s.time:.6g}", remedy, rule.written.place)

@@ -8,16 +8,15 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats
 from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.parallel import Order, compile_in_parallel
+from ibmsim.simulation.initial import initial_count, initial_states
 from ibmsim.simulation.population import genealogy, upkeep
 from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, END_STEP, OBSERVE, PROPOSE, engine
 from ibmsim.simulation.population.faults import explain
-from ibmsim.simulation.population.initial import initial_count, initial_states
 from ibmsim.simulation.population.layout import Layout
 from ibmsim.simulation.population.motion import SLOPES
 from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.portable import export, load
 from ibmsim.simulation.population.shape import Shape
-from ibmsim.simulation.population.size import capped, population_limit
 from ibmsim.simulation.population.source import assignments, generate
 from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, QUEUED, REGRID, SHELLS, State
 from ibmsim.simulation.population.steps import FIRST_STEP, next_coupled_step, next_sudden, upheaval
@@ -25,6 +24,7 @@ from ibmsim.simulation.population.storage import MOMENTS, REFILL, arrange
 from ibmsim.simulation.population.tables import fill_tables, structure
 from ibmsim.simulation.population.windows import Windows
 from ibmsim.simulation.replicate import Replicate
+from ibmsim.simulation.size import capped, population_limit
 
 CHUNK = 400_000  # proposals, or as much other work, between two looks at the clock
 SLICE_SECONDS = 0.05

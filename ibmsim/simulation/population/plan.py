@@ -14,9 +14,9 @@ from ibmsim.formula.tree import ONE, ZERO, Expr, Name, names, substitute
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.population import Birth, Interaction, PopulationModel, Species
 from ibmsim.model.terms import expand
-from ibmsim.simulation.population.singular_rates import averaged_at_singularities
+from ibmsim.simulation.singular_rates import averaged_at_singularities
 
-Engine = Literal["counts", "bins", "cells", "direct"]
+Engine = Literal["bins", "cells", "direct"]
 Ranges = dict[str, float | tuple[float, float]]
 
 
@@ -189,9 +189,7 @@ def state_ranges(model: PopulationModel, species: Species, other: Interaction | 
 def make_plan(model: PopulationModel) -> Plan:
     local = any(math.isfinite(i.within) for species in model.species for i in species.interactions)
     plan = _planned(model, "cells" if local else "bins")
-    if not (any(s.variables for s in model.species) or plan.timed or model.genealogy):
-        plan.engine = "counts"
-    elif not plan.motions and any(_singular(plan, term) for term in plan.terms):
+    if not plan.motions and any(_singular(plan, term) for term in plan.terms):
         return _planned(model, "direct")
     return plan
 

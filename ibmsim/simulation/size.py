@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ibmsim.errors import CappedError, InputError
 from ibmsim.machine import available_cores, usable_memory
 from ibmsim.model.population import PopulationModel
-from ibmsim.simulation.population.initial import initial_count
+from ibmsim.simulation.initial import initial_count
 
 
 def population_limit(model: PopulationModel, bytes_each: Sequence[int], most: int = 2**31 - 3) -> int:

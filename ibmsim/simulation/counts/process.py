@@ -15,12 +15,11 @@ from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.block import inlined, slot
 from ibmsim.simulation.compiled.draws import RandomBlock, exponential, uniform
 from ibmsim.simulation.compiled.entry import compile_entry
-from ibmsim.simulation.population.faults import bad_rate, circumstances
-from ibmsim.simulation.population.initial import initial_count
-from ibmsim.simulation.population.plan import Plan
-from ibmsim.simulation.population.size import capped, population_limit
+from ibmsim.simulation.faults import bad_rate, circumstances
+from ibmsim.simulation.initial import initial_count
 from ibmsim.simulation.portable import Individuals, population_arrays, population_of
 from ibmsim.simulation.replicate import Replicate
+from ibmsim.simulation.size import capped, population_limit
 
 CHUNK = 4_000_000
 
@@ -95,19 +94,22 @@ def _events(model: PopulationModel) -> list[tuple[int, Formula, int, int, bool]]
     return events
 
 
-def _generate(plan: Plan) -> tuple[str, list[float]]:
-    model, emitter, events = plan.model, Emitter(plan.model.parameters), _events(plan.model)
+def _generate(model: PopulationModel) -> tuple[str, list[float]]:
+    emitter, events = Emitter(model.parameters), _events(model)
     size = emitter.number(model.K * model.volume)
 
     def formula(species: int, expr: Expr, exactly: bool) -> str:
         """A division lengthens every event, but n × (1/K) could put a threshold on the wrong side."""
         bindings = {"t": "s.times[row]"}
-        for name, q in plan.sums_of(species).items():
-            one = plan.sums[q]
-            n = f"(n{one.interaction.source} - 1.0)" if one.skips_self else f"n{one.interaction.source}"
-            kernel = float(evaluate(one.kernel, model.parameters))
+        for one in model.species[species].interactions:
+            n = (
+                f"(n{one.source} - 1.0)"
+                if one.source == species and not one.include_self
+                else f"n{one.source}"
+            )
+            kernel = float(evaluate(one.kernel.expr, model.parameters))
             scaled = f"{emitter.number(kernel)} / {size}" if exactly else emitter.number(kernel / model.K)
-            bindings[name] = f"({n} * {scaled})"
+            bindings[one.name] = f"({n} * {scaled})"
         return emitter.source(expr, bindings)
 
     everyone = range(len(model.species))
@@ -115,7 +117,9 @@ def _generate(plan: Plan) -> tuple[str, list[float]]:
     lines = ["@inlined", "def load(s):", f"    return {''.join(f's.counts[{i}], ' for i in everyone)}"]
     lines += ["@inlined", "def weigh(s, counts):", f"    {counts}= counts", "    e0 = 0.0"]
     for e, (i, rate, _, _, each) in enumerate(events):
-        source = formula(i, rate.expr, None in expand(rate.expr, plan.sums_of(i).keys(), 3))
+        source = formula(
+            i, rate.expr, None in expand(rate.expr, {one.name for one in model.species[i].interactions}, 3)
+        )
         before = f"e{e - 1} + " if e else ""
         lines.append(f"    e{e} = {before}propensity(s, {f'n{i}' if each else size}, {source}, {e})")
     lines += [f"    return ({edges}), e{max(len(events) - 1, 0)}"]
@@ -150,11 +154,11 @@ def _generate(plan: Plan) -> tuple[str, list[float]]:
 
 
 class CountProcess:
-    def __init__(self, plan: Plan) -> None:
-        began, model = time.perf_counter(), plan.model
-        self.plan, self.template = plan, Counts()
+    def __init__(self, model: PopulationModel) -> None:
+        began = time.perf_counter()
+        self.model, self.template = model, Counts()
         self.template.limit = population_limit(model, [0] * len(model.species), 2**53)
-        source, constants = _generate(plan)
+        source, constants = _generate(model)
         self.entry = compile_entry(gillespie, Counts, source)
         self.template.constants, self.template.next = np.array(constants), -1.0
         self.template.counts = np.array([initial_count(species) for species in model.species])
@@ -176,7 +180,7 @@ class CountProcess:
         path = self.start(seed)
         s = path.state
         s.time, s.events, s.proposals = (portable[key].item() for key in ("time", "events", "proposals"))
-        s.counts = np.array([one.count for one in population_of(self.plan.model, portable)])
+        s.counts = np.array([one.count for one in population_of(self.model, portable)])
         return path
 
 
@@ -186,7 +190,7 @@ class CountPath(Replicate[Counts]):
         self.process = process
 
     def _fill(self, times: Floats, rows: Floats) -> None:
-        s, plan = self.state, self.process.plan
+        s, model = self.state, self.process.model
         s.times, s.rows, s.wanted, s.filled = times, np.empty(rows.size), len(times), 0
         full = len(times) and self.process.entry(s.address)
         self.filled = s.filled
@@ -194,15 +198,15 @@ class CountPath(Replicate[Counts]):
         if full:
             raise capped(int(s.limit), s.time)
         if s.fault:
-            i, rate = _events(plan.model)[s.fault - 1][:2]
-            sums = {name: plan.sums[q] for name, q in plan.sums_of(i).items() if name in rate.names}
+            i, rate = _events(model)[s.fault - 1][:2]
             values = {
-                name: float(evaluate(one.kernel, plan.model.parameters))
-                * (s.counts[one.interaction.source] - one.skips_self)
-                / plan.model.K
-                for name, one in sums.items()
+                one.name: float(evaluate(one.kernel.expr, model.parameters))
+                * (s.counts[one.source] - (one.source == i and not one.include_self))
+                / model.K
+                for one in model.species[i].interactions
+                if one.name in rate.names
             }
-            raise bad_rate(rate, s.fault_value, circumstances(plan.model.species[i].name, values, s.time))
+            raise bad_rate(rate, s.fault_value, circumstances(model.species[i].name, values, s.time))
 
     def save(self) -> Arrays:
         self.state.times = self.state.rows = np.empty(0)
@@ -210,4 +214,4 @@ class CountPath(Replicate[Counts]):
 
     def portable(self, saved: Arrays) -> Arrays:
         counts = [Individuals(int(count)) for count in self.state.counts]
-        return self._progress(self.state.fault > 0) | population_arrays(self.process.plan.model, counts)
+        return self._progress(self.state.fault > 0) | population_arrays(self.process.model, counts)
