@@ -1,7 +1,7 @@
 """The error of each recorded column, estimated from solutions on different grids."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.density.structure import Key
 from ibmsim.limits.density.trial import Trial
+from ibmsim.model.population import PopulationModel
 
 PROMISED = 0.005
 _NAMED = 4  # columns that a warning lists
@@ -50,24 +51,32 @@ def difference(first: Trial, second: Trial) -> float:
 
 
 def differences(first: Trial, second: Trial) -> Floats:
-    """The largest relative difference in each column.
+    """The largest relative difference in each column."""
+    if (first.failure is None) != (second.failure is None):
+        return np.full(len(first.layout.model.columns), math.inf)
+    return relative_differences(first.layout.model, first.rows, second.rows, second.gross)
+
+
+def relative_differences(
+    model: PopulationModel, first: Sequence[Floats], second: Sequence[Floats], terms: Sequence[Floats]
+) -> Floats:
+    """The same for two lists of rows. `terms` are like rows, with every term of a sum counted by its size.
 
     A value near zero is measured against a natural scale: a density against a millionth of its peak so far,
     a mean against the standard deviation, and an observable against the terms that cancel in it.
     """
-    rows, columns = min(len(first.rows), len(second.rows)), len(first.layout.model.columns)
-    if (first.failure is None) != (second.failure is None):
-        return np.full(columns, math.inf)
+    rows = min(len(first), len(second))
     if not rows:
-        return np.zeros(columns)
-    a, b = np.array(first.rows[:rows]), np.array(second.rows[:rows])
+        return np.zeros(len(model.columns))
+    a, b = np.array(first[:rows]), np.array(second[:rows])
     size = np.nan_to_num(np.maximum(np.abs(a), np.abs(b)))
     scale, start = np.maximum(size, 0.01 * size.max(axis=0)), 0
-    gross = np.nan_to_num(np.abs(second.gross[:rows])) if len(second.gross) >= rows else size
+    gross = np.nan_to_num(np.abs(terms[:rows])) if len(terms) >= rows else size
     scale = np.maximum(scale, 0.1 * gross)
     with np.errstate(all="ignore"):
-        for species in first.layout.model.species:
-            means = start + 2 + 2 * np.arange(len(species.variables))
+        for species in model.species:
+            places = start + np.cumsum([2, *(len(variable.statistics) for variable in species.variables)])
+            means = places[:-1][[not variable.values for variable in species.variables]]
             sizes = slice(start, start + 2)
             scale[:, sizes] = np.maximum(size[:, sizes], 1e-6 * np.maximum.accumulate(size[:, sizes]))
             scale[:, means + 1] = np.maximum(scale[:, means + 1], 0.1 * size[:, means + 1].max(axis=0))
@@ -75,7 +84,7 @@ def differences(first: Trial, second: Trial) -> Floats:
             spread = np.maximum(gross[:, means + 1], 0.1 * gross[:, means + 1].max(axis=0))
             scale[:, means] = np.maximum(size[:, means], spread)
             # The shape of a population that has all but vanished counts for as little.
-            scale[:, start + 2 : start + 2 + 2 * len(means)] *= (scale[:, start] / size[:, start])[:, None]
+            scale[:, np.r_[means, means + 1]] *= (scale[:, start] / size[:, start])[:, None]
             start += len(species.columns)
         return np.asarray(np.nan_to_num(np.abs(a - b) / scale, posinf=0).max(axis=0))
 
