@@ -6,7 +6,7 @@ import io
 
 from ibmsim import simulation
 from ibmsim.analysis.martingales.scores import Check
-from ibmsim.analysis.martingales.verification import Verification, examine
+from ibmsim.analysis.martingales.verification import Verification, examine, unstopped
 from ibmsim.api.common import Out, Overrides, Source, resolve
 from ibmsim.errors import InputError
 from ibmsim.execution.scheduler import Progress
@@ -41,7 +41,7 @@ def verify(
         folder.reserve(TABLE)
         if progress:
             progress("Compiling", None)
-        found = examine(model, simulation.prepare(model), model.run.seed, effort, progress)
+        found = examine(model, simulation.prepare(unstopped(model)), model.run.seed, effort, progress)
         folder.begin()
         text = io.StringIO()
         table = csv.writer(text, lineterminator="\n")

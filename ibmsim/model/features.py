@@ -59,6 +59,13 @@ BIRTH_AND_DEATH = frozenset({
     Feature.TRAIT_SUBSTITUTION,
 })  # fmt: skip
 
+# The same, with all that `events`, `passages` and discrete traits and laws add.
+EVENTS = BIRTH_AND_DEATH | {
+    Feature.REPLACEMENT, Feature.SEVERAL_PRODUCTS, Feature.LITTERS, Feature.CHANGE, Feature.PARTNERS,
+    Feature.SHARED_DRAWS, Feature.SCHEDULES, Feature.THRESHOLDS, Feature.COUNTED_EVENTS, Feature.CATEGORIES,
+    Feature.WHOLE_TRAITS, Feature.DISCRETE_LAWS, Feature.BETA_LAW, Feature.PASSAGES,
+}  # fmt: skip
+
 _REGIMES = {
     "small-mutations": Feature.SMALL_MUTATIONS,
     "rare-mutations": Feature.RARE_MUTATIONS,

@@ -160,6 +160,9 @@ class Species:
         """The events that bring individuals of this species from outside."""
         return tuple(event for event in self.events if event.actor is None)
 
+    def interaction(self, name: str) -> Interaction:
+        return next(interaction for interaction in self.interactions if interaction.name == name)
+
     def formulas(self) -> Iterator[Formula]:
         """Every formula that sets how fast something happens: rates, probabilities, drifts and noises."""
         for event in self.events:

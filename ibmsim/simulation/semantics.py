@@ -5,7 +5,7 @@ array with a row for each, and a column for each variable of their species.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ibmsim.errors import RunError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula, Law
-from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.events import PARTNER, Event, Mutation, Product, Threshold
 from ibmsim.model.population import Interaction, PopulationModel, Species, Variable
 
 Values = Mapping[str, Any]  # what formulas see: numbers, or arrays with an entry per individual
@@ -27,12 +27,41 @@ def named(species: Species, states: Floats, prefix: str = "") -> dict[str, Float
     return {prefix + name: states[..., i] for i, name in enumerate(species.variable_names)}
 
 
+def subset(values: Values, rows: Any) -> dict[str, Any]:
+    """What some of the individuals see."""
+    return {name: value[rows] if np.ndim(value) else value for name, value in values.items()}
+
+
 def rate(formula: Formula, values: Values, size: int) -> Floats:
     """A rate or a probability for each of `size` individuals, checked."""
     found = np.zeros(size) + evaluate(formula.expr, values)
     if not np.all((found >= 0) & (found < np.inf)):
         raise RunError(f"'{formula.text}' is negative or undefined", "Mend the formula.", formula.place)
     return found
+
+
+def probability(formula: Formula, values: Values, size: int) -> Floats:
+    found = rate(formula, values, size)
+    if np.any(found > 1):
+        raise RunError(f"the probability '{formula.text}' is above 1", "Mend the formula.", formula.place)
+    return found
+
+
+def conditions(species: Species, states: Floats, values: Values) -> Any:
+    """[individual, threshold]: whether the condition of each of the species' `when` events holds."""
+    triggers = [event.trigger for event in species.events if isinstance(event.trigger, Threshold)]
+    found, seen = np.zeros((len(states), len(triggers)), dtype=bool), {**values, **named(species, states)}
+    for k, trigger in enumerate(triggers):
+        found[:, k] = evaluate(trigger.condition.expr, seen) != 0
+    return found
+
+
+def weights(interaction: Interaction, kernels: Floats) -> Floats:
+    """Values of a kernel, checked for use as the chances of partners."""
+    if not np.all((kernels >= 0) & (kernels < np.inf)):
+        cause = f"no partner can be drawn from '{interaction.kernel.text}', which is negative or undefined"
+        raise RunError(cause, "Mend the kernel.", interaction.kernel.place)
+    return kernels
 
 
 def kernel(
@@ -72,6 +101,44 @@ def newcomers(
     return states
 
 
+def with_draws(event: Event, values: Values, size: int, rng: np.random.Generator) -> dict[str, Any]:
+    """What the formulas of an event see once each actor has made its `draw`."""
+    found = dict(values)
+    for name, law in event.draws.items():
+        found[name] = laws.sample(law.name, _arguments(law, found, size), rng, size)
+    return found
+
+
+def litter_sizes(product: Product, actors: Values, size: int, rng: np.random.Generator) -> Any:
+    """How many of the product each actor adds."""
+    if not (law := product.count):
+        return np.ones(size, dtype=np.intp)
+    drawn = laws.sample(law.name, _arguments(law, actors, size), rng, size)
+    if not np.all(laws.is_whole(drawn) & (drawn > -0.5)):
+        raise RunError(f"the count '{law.text}' is negative or not whole", "Use poisson or floor.", law.place)
+    return np.round(drawn).astype(np.intp)
+
+
+def litters(
+    model: PopulationModel,
+    event: Event,
+    product: Product,
+    actors: Values,
+    size: int,
+    rng: np.random.Generator,
+) -> tuple[Any, Floats]:
+    """All of one product that the actors add: the row of each one's actor, and its final state."""
+    rows = np.repeat(np.arange(size), litter_sizes(product, actors, size, rng))
+    species, values = model.species[product.species], subset(actors, rows)
+    states, kept = products(model, event, product, values, len(rows), rng)
+    if mutation := product.mutation:
+        chance = probability(mutation.probability, values, len(rows))
+        some = np.flatnonzero(kept & (rng.random(len(rows)) < chance))
+        states[some] = mutants(species, mutation, subset(values, some), states[some], rng)
+    kept &= inside(species, states)
+    return rows[kept], states[kept]
+
+
 def products(
     model: PopulationModel,
     event: Event,
@@ -86,11 +153,12 @@ def products(
         states = newcomers(species, product.laws, actors, size, rng)
     else:
         states = np.empty((size, len(species.variables)))
+        prefix = PARTNER if product.copies == "partner" else ""
         for i, variable in enumerate(species.variables):
-            law = product.laws.get(variable.name)
-            states[:, i] = (
-                _draw(law, variable, actors, size, rng) if law else variable.wrapped(actors[variable.name])
-            )
+            if law := product.laws.get(variable.name):
+                states[:, i] = _draw(law, variable, actors, size, rng)
+            else:
+                states[:, i] = variable.wrapped(actors[prefix + variable.name])
     kept = inside(species, states)
     if product.dispersal:
         _disperse(model, product.dispersal, actors, states, kept, rng)
@@ -108,6 +176,36 @@ def mutants(
         origin = (1 - shrink) * actors.get(name, states[:, i])
         changed[:, i] = _draw(law, species.variables[i], actors, len(states), rng, origin, shrink)
     return changed
+
+
+class Move(NamedTuple):
+    """Where individuals are after a step."""
+
+    states: Floats
+    alive: Any  # False if absorbed
+    extremes: list[Floats]  # `states`, with one noisy variable at its lowest or its highest during the step
+
+
+def euler(species: Species, states: Floats, values: Values, duration: Any, rng: np.random.Generator) -> Move:
+    """One step of Euler's scheme. The Brownian bridge may touch a wall that neither end is beyond."""
+    moved, alive, farthest = states.copy(), np.ones(len(states), dtype=bool), []
+    for name, dynamics in species.dynamics.items():
+        i = species.variable_names.index(name)
+        variable, before = species.variables[i], states[:, i]
+        drift, noise = (evaluate(f.expr, values) if f else 0.0 for f in (dynamics.drift, dynamics.noise))
+        after = before + drift * duration + noise * np.sqrt(duration) * rng.normal(size=len(states))
+        for side, wall in ((-1, variable.low), (1, variable.high)):
+            spread = 2 * noise**2 * duration * rng.exponential(size=len(states))
+            extreme = (side * (before + after) + np.sqrt((after - before) ** 2 + spread)) / 2
+            if variable.boundary != "periodic":
+                excess = np.maximum(extreme - side * wall, 0)
+                alive &= (excess == 0) | (variable.boundary == "closed")
+                after = after - side * excess * bool(dynamics.noise)  # a drift alone stops on the wall
+            if dynamics.noise:
+                farthest.append((i, np.clip(variable.wrapped(side * extreme), variable.low, variable.high)))
+        moved[:, i] = np.clip(variable.wrapped(after), variable.low, variable.high)
+    columns = np.arange(states.shape[1])
+    return Move(moved, alive, [np.where(columns == i, x[:, None], moved) for i, x in farthest])
 
 
 def _outside(variable: Variable, x: Floats) -> Any:
@@ -133,6 +231,10 @@ def _draw(
     """origin + scale × a draw of the law, wrapped or conditioned as the boundary says."""
     arguments, origin = _arguments(law, values, size), np.zeros(size) + origin
     x = origin + scale * laws.sample(law.name, arguments, rng, size)
+    if variable.whole:
+        if not laws.is_whole(x).all():
+            raise RunError(f"'{law.text}' is not whole, as {variable.name} must be", "Use floor.", law.place)
+        x = np.round(x)
     if variable.boundary != "closed":
         return variable.wrapped(x)
     for attempt in range(_REDRAWS + 1):

@@ -51,7 +51,7 @@ class Functions:
                 self.observed[name] = formula.expr
         labels = [
             "count",
-            *(f"{name} ({kind})" for name in species.variable_names for kind in ("position", "spread")),
+            *(f"{v.name} ({kind})" for v in species.variables for kind in v.values or ("position", "spread")),
             *(f"{species.variable_names[i]} (edges)" for i in self.walled),
             *self.observed,
         ]
@@ -64,7 +64,10 @@ class Functions:
         tapers = {i: _taper(*self.ends[i], states[:, i], frame.scale[:, i]) for i in self.moving}
         flat = {i: taper**2 for i, taper in tapers.items() if i not in self.absorbing}
         found = [np.ones(len(states))]
-        for i in range(len(variables)):
+        for i, variable in enumerate(variables):
+            if variable.values:
+                found += [1.0 * (states[:, i] == value) for value in range(len(variable.values))]
+                continue
             position = np.tanh((states[:, i] - frame.centre[:, i]) / frame.scale[:, i])
             found += [position * flat.get(i, 1.0), position**2 * flat.get(i, 1.0)]
         for i in self.walled:

@@ -26,6 +26,10 @@ class Window(NamedTuple):
     end: State
 
 
+class Instant(Window):
+    """A window that holds a scheduled time and next to nothing else. Its `probe` is its `start`."""
+
+
 @dataclass(frozen=True)
 class Rule:
     """A part of the generator, named by its place in the scenario."""
@@ -48,9 +52,15 @@ class Generator(Protocol):
     notes: list[str]
     moves: bool  # whether states change between events, which the simulation may do by steps
     timed: list[Expr]  # the formulas that depend on time
+    instants: Sequence[float]  # the times of scheduled events
+    thresholds: bool  # whether events happen on thresholds, for which no bracket is computed
 
     def pace(self, state: State) -> tuple[float, float]:
         """How many events a window from this state should hold, and about how many microseconds it costs."""
+        ...
+
+    def instant_cost(self, state: State) -> float:
+        """About how many microseconds it costs to test a scheduled time, from the state before it."""
         ...
 
     def relaxation(self, state: State, rng: np.random.Generator) -> float:

@@ -1,4 +1,4 @@
-"""Interactions, summed pair by pair from one snapshot."""
+"""Interactions and partners, found pair by pair in one snapshot."""
 
 import math
 from typing import Any
@@ -17,7 +17,8 @@ class Neighbours:
 
     def __init__(self, model: PopulationModel, index: int, interaction: Interaction) -> None:
         self.model, self.species, self.interaction = model, model.species[index], interaction
-        self.skips_self = interaction.source == index and not interaction.include_self
+        self.own_species = interaction.source == index
+        self.skips_self = self.own_species and not interaction.include_self
         used = set(interaction.kernel.names)
         if interaction.within < math.inf or "distance" in used:
             used |= {prefix + axis.name for axis in model.space for prefix in ("", "other.")}
@@ -56,7 +57,8 @@ class Neighbours:
         if not (len(chosen) and len(others)):
             return np.zeros(len(chosen))
         if self._is_sparse(len(chosen), len(others)):
-            return self._over_near_pairs(states[chosen], chosen, others)
+            i, j = self._near_pairs(states[chosen], chosen, others, self.skips_self)
+            return np.bincount(i, self._kernel(states[chosen][i], others[j]), len(chosen)).astype(float)
         # Individuals that the kernel cannot tell apart are summed once.
         kinds, kind_of, counts = _kinds(others, self.other)
         focal, focal_of, _ = _kinds(states[chosen], self.own)
@@ -70,13 +72,53 @@ class Neighbours:
             sums[first : first + rows] = pairs @ counts
         return np.asarray(sums[focal_of])
 
+    def partners(
+        self, states: Floats, chosen: Any, others: Floats, among_them: bool, rng: np.random.Generator
+    ) -> Any:
+        """For each of `states[chosen]`, the row in `others` of a partner, or −1 if there is nobody to draw.
+
+        If the actors are `among_them`, `states` is `others`.
+        """
+        found = np.full(len(chosen), -1)
+        if not (len(chosen) and len(others)):
+            return found
+        if self._is_sparse(len(chosen), len(others)):
+            i, j = self._near_pairs(states[chosen], chosen, others, among_them)
+            weights = semantics.weights(self.interaction, self._kernel(states[chosen][i], others[j]))
+            # Of exponential clocks with these rates, each is the first to ring with the right chance.
+            i, j, weights = i[weights > 0], j[weights > 0], weights[weights > 0]
+            order = np.lexsort((rng.exponential(1 / weights), i))
+            actors, firsts = np.unique(i[order], return_index=True)
+            found[actors] = j[order[firsts]]
+            return found
+        kinds, kind_of, counts = _kinds(others, self.other)
+        members, starts = np.argsort(kind_of, kind="stable"), (np.cumsum(counts) - counts).astype(np.intp)
+        rows = max(1, _BLOCK // len(kinds))
+        for first in range(0, len(chosen), rows):
+            block = chosen[first : first + rows]
+            sizes, each = np.tile(counts, (len(block), 1)), np.arange(len(block))
+            if among_them:
+                sizes[each, kind_of[block]] -= 1
+            pairs = np.where(sizes > 0, self._kernel(states[block, None], others[None, kinds]), 0.0)
+            running = np.cumsum(semantics.weights(self.interaction, pairs) * sizes, axis=1)
+            kind = np.argmax(running > rng.random((len(block), 1)) * running[:, -1:], axis=1)
+            place = starts[kind] + (rng.random(len(block)) * sizes[each, kind]).astype(np.intp)
+            drawn = members[place]
+            if among_them:  # the last of its kind stands in for the actor
+                drawn = np.where(
+                    drawn == block, members[starts[kind] + counts[kind].astype(np.intp) - 1], drawn
+                )
+            found[first : first + rows] = np.where(running[:, -1] > 0, drawn, -1)
+        return found
+
     def _kernel(self, own: Floats, other: Floats) -> Floats:
         return semantics.kernel(self.model, self.species, self.interaction, own, other)
 
     def _is_sparse(self, focal: float, others: int) -> bool:
         return self.share < 0.15 and focal * others > 10_000
 
-    def _over_near_pairs(self, focal: Floats, chosen: Any, others: Floats) -> Floats:
+    def _near_pairs(self, focal: Floats, chosen: Any, others: Floats, skip_self: bool) -> tuple[Any, Any]:
+        """The rows in `focal` and in `others` of all pairs within range."""
         from scipy.spatial import KDTree
 
         space = self.model.space
@@ -93,10 +135,8 @@ class Neighbours:
             other, self.interaction.within + 1e-9 * box.max(), output_type="ndarray"
         )
         i, j = pairs["i"], pairs["j"]
-        if self.skips_self:
-            apart = chosen[i] != j
-            i, j = i[apart], j[apart]
-        return np.bincount(i, self._kernel(focal[i], others[j]), len(focal)).astype(float)
+        apart = chosen[i] != j if skip_self else slice(None)
+        return i[apart], j[apart]
 
 
 def _kinds(states: Floats, columns: list[int]) -> tuple[Any, Any, Floats]:

@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 
 from ibmsim.analysis.martingales.functions import Frame, Functions
-from ibmsim.analysis.martingales.generator import Measures, Rule, State, Window, events_per_window
-from ibmsim.analysis.martingales.jumps import Sample, event_moments
-from ibmsim.analysis.martingales.neighbours import Neighbours
+from ibmsim.analysis.martingales.generator import Instant, Measures, Rule, State, Window, events_per_window
+from ibmsim.analysis.martingales.jumps import Sample, TestFunctions, event_moments
+from ibmsim.analysis.martingales.snapshots import Snapshots
+from ibmsim.analysis.martingales.thresholds import Forecast
+from ibmsim.analysis.martingales.twin import Twin
 from ibmsim.formula.derivative import derivative
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula
+from ibmsim.model import features
+from ibmsim.model.events import Event, Schedule, Threshold
 from ibmsim.model.population import PopulationModel, Species
 from ibmsim.model.scaling import at_size
-from ibmsim.simulation import semantics
 
 _DIFFERENCE = 1e-4  # the step of numerical derivatives, relative to the frame or to the window
-_COSTLIEST_SUMS = 50_000  # microseconds for the interactions of one species in one snapshot
-_ARRIVALS = 16  # drawn to represent the law of an immigrant
 
 
 class PopulationGenerator:
@@ -32,43 +33,55 @@ class PopulationGenerator:
     def __init__(self, model: PopulationModel) -> None:
         self.model = model = at_size(model)
         self.functions = [Functions(species, model.parameters) for species in model.species]
-        self.neighbours = [
-            [Neighbours(model, index, interaction) for interaction in species.interactions]
-            for index, species in enumerate(model.species)
-        ]
+        self._snapshots = Snapshots(model)
         self.observables = [label for functions in self.functions for label in functions.labels]
         ends = np.cumsum([0, *(len(functions.labels) for functions in self.functions)])
         self._columns = [slice(*ends[i : i + 2]) for i in range(len(model.species))]
-        self._counts = [model.columns.index(f"{species.name}.count") for species in model.species]
         self.notes = [note for functions in self.functions for note in functions.notes]
-        # Absorption is an event too, but has no rate.
+        self._counters = [f"{s.name}.{e.counter}.count" for s in model.species for e in s.events if e.counter]
+        self.observables += self._counters
+        # Absorption is an event too, but has no rate. Named events have counters of their own.
         self._counts_events = not any(functions.absorbing for functions in self.functions)
+        self._counts_events &= features.used(model).keys() <= features.BIRTH_AND_DEATH
         self.observables += ["events"] * self._counts_events
         listed = [entry for species in model.species for entry in _rules(species)]
-        self.rules = [rule for rule, _ in listed] + [Rule("")]  # the last is time itself
+        triggers = [event.trigger for event in model.events]
+        self.instants: Sequence[float] = sorted(
+            {t for one in triggers if isinstance(one, Schedule) for t in one.times}
+        )
+        self.thresholds = any(isinstance(one, Threshold) for one in triggers)
+        rateless = [Rule("events with `at` or `when`" if self.instants or self.thresholds else "")]
+        self.rules = [rule for rule, _ in listed] + rateless + [Rule("")]  # the last is time itself
         self.timed = [formula.expr for _, formula in listed if "t" in formula.names]
+        self._twin = Twin(model, self._snapshots.neighbours)
         self.moves = any(species.dynamics for species in model.species)
 
     def pace(self, state: State) -> tuple[float, float]:
-        wanted, cost = events_per_window(sum(state.row[i] for i in self._counts)), 60.0
-        for index, functions in enumerate(self.functions):
+        counts = state.row[self._snapshots.count_columns]
+        wanted, cost = events_per_window(counts.sum()), 60.0
+        for index, (functions, count) in enumerate(zip(self.functions, counts, strict=True)):
+            actions = functions.species.actions
+            partnered = sum(bool(event.partner) for event in actions)
+            cost += 200 * partnered
             if functions.species.variables:
-                count = state.row[self._counts[index]]
-                focal, sums = self._sample_size(index, state)
-                each = 0.02 * len(functions.labels)
-                products = sum(len(event.products) for event in functions.species.actions)
-                evaluations = 4 + 2 * products + 4 * len(functions.moving)
-                cost += 60 + 2 * sums + each * (3 * count + evaluations * focal)
+                focal, sums = self._snapshots.sample_size(index, state)
+                evaluations = 4 + 2 * sum(len(e.products) for e in actions) + 4 * len(functions.moving)
+                evaluations *= 5 if self.thresholds else 1
+                cost += 60 + 2 * (1 + partnered) * sums
+                cost += 0.02 * len(functions.labels) * (3 * count + evaluations * focal)
                 if focal < count:
-                    wanted = min(wanted, focal * sum(state.row[i] for i in self._counts) / count)
+                    wanted = min(wanted, focal * counts.sum() / count)
         return wanted, cost + 0.05 * wanted
+
+    def instant_cost(self, state: State) -> float:
+        return self._twin.cost(self._snapshots.population(state))
 
     def relaxation(self, state: State, rng: np.random.Generator) -> float:
         fastest = 0.0
         for index, species in enumerate(self.model.species):
             drifts = {n: d.drift.expr for n, d in species.dynamics.items() if d.drift and n in d.drift.names}
-            if drifts and state.row[self._counts[index]]:
-                values = self._sample(index, [state], rng).values
+            if drifts and state.row[self._snapshots.count_columns[index]]:
+                values = self._snapshots.sample(index, [state], rng).values
                 for name, drift in drifts.items():
                     typical = float(np.median(np.abs(evaluate(derivative(drift, name), values))))
                     fastest = max(fastest, typical if np.isfinite(typical) else 0.0)
@@ -78,113 +91,81 @@ class PopulationGenerator:
         starts, probes, ends = zip(*windows, strict=True)
         lengths = np.array([window.end.time - window.start.time for window in windows])
         indices = range(len(self.functions))
-        early = [self._sample(index, starts, rng) for index in indices]
+        early = [self._snapshots.sample(index, starts, rng) for index in indices]
         frames = [self._frame(index, early[index], lengths) for index in indices]
         values = np.zeros((3, len(windows), len(self.observables)))
         for found, states in zip(values, (starts, probes, ends), strict=True):
             for index in indices:
-                sample = self._sample(index, states)
+                sample = self._snapshots.sample(index, states)
                 found[:, self._columns[index]] = sample.total(self._f(index, sample, frames), len(windows))
+            for name in self._counters:
+                column = self.model.columns.index(name)
+                found[:, self.observables.index(name)] = [state.row[column] for state in states]
             if self._counts_events:
                 found[:, -1] = [state.events for state in states]
-        slope = self._terms(starts, early, frames, lengths, rng)[0][:, [rule.summed for rule in self.rules]]
-        probed = [self._sample(index, probes, rng) for index in indices]
-        return Measures(values, slope.sum(axis=1), self._terms(probes, probed, frames, lengths, rng))
+        summed, until = [rule.summed for rule in self.rules], np.array([state.time for state in ends])
+        slope = self._terms(starts, early, frames, lengths, until, rng)[0][:, summed].sum(axis=1)
+        probed = [self._snapshots.sample(index, probes, rng) for index in indices]
+        terms = self._terms(probes, probed, frames, lengths, until, rng)
+        if self.thresholds:
+            terms[0, :, -2] = self._crossings(starts, early, frames, until, rng) / lengths[:, None]
+        for place, window in enumerate(windows):
+            if isinstance(window, Instant):
+                first, second = (self._twin_jump(window, place, frames, rng) for _ in range(2))
+                slope[place], terms[:, place] = first / lengths[place], 0.0
+                terms[:2, place, -2] = slope[place], (second - first) ** 2 / lengths[place]
+        return Measures(values, slope, terms)
 
     def wrong_columns(self, state: State) -> list[str]:
-        recorded, unit = (
-            dict(zip(self.model.columns, state.row, strict=True)),
-            self.model.K * self.model.volume,
-        )
-        wrong = []
-        for index, species in enumerate(self.model.species):
-            sample = self._sample(index, [state])
-            count, values = sample.weight.sum(), sample.values
-            due = {"count": (count, 0.0), "density": (count / unit, 0.0)}  # each with its size
-            for name, column in zip(species.variable_names, sample.states.T, strict=True):
-                mean, sd = (column.mean(), column.std()) if count else (np.nan, np.nan)
-                due |= {f"{name}.mean": (mean, sd), f"{name}.sd": (sd, abs(mean))}
-            wanted = {name for formula in species.observe.values() for name in formula.names}
-            for near in self.neighbours[index]:
-                others = self._individuals(near.interaction.source, state)
-                if near.interaction.name in wanted and near.cost(len(sample), others) < _COSTLIEST_SUMS:
-                    values[near.interaction.name] = self._sums(index, near, [state], [np.arange(len(sample))])
-            for name, formula in species.observe.items():
-                if formula.names <= values.keys():
-                    parts = sample.weight * evaluate(formula.expr, values) / unit
-                    due[name] = (parts.sum(), np.abs(parts).sum())
-            for name, (value, size) in due.items():
-                column_name = f"{species.name}.{name}"
-                margin = 1e-6 * np.nan_to_num(size)
-                if not np.isclose(recorded[column_name], value, rtol=1e-6, atol=margin, equal_nan=True):
-                    wrong.append(column_name)
-        return wrong
+        return self._snapshots.wrong_columns(state)
 
-    def _individuals(self, index: int, state: State) -> Floats:
-        """The states of a whole species, a row each."""
-        species = self.model.species[index]
-        if not species.variables:
-            return np.empty((int(state.row[self._counts[index]]), 0))
-        return np.array([state.snapshot[f"{species.name}.{name}"] for name in species.variable_names]).T
+    def _twin_jump(self, window: Window, place: int, frames: list[Frame], rng: np.random.Generator) -> Floats:
+        """The jump of each observable when the reference simulator goes through the same instant."""
+        before, jump = self._snapshots.population(window.start), np.zeros(len(self.observables))
+        after, counters = self._twin.through(before, window.start.time, window.end.time, rng)
+        for index, functions in enumerate(self.functions):
+            for sign, states, time in ((1, after, window.end.time), (-1, before, window.start.time)):
+                owner = np.full(len(states[index]), place)
+                found = functions(states[index], frames[index][owner], np.full(len(owner), time))
+                jump[self._columns[index]] += sign * found.sum(axis=1)
+        for name in self._counters:
+            jump[self.observables.index(name)] = counters[name]
+        return jump
 
-    def _sample_size(self, index: int, state: State) -> tuple[int, float]:
-        """How many individuals to sample, and what their interactions cost."""
-        count = int(state.row[self._counts[index]])
-        size = min(count, int(2 * events_per_window(count)) + 20)
-        cost = sum(
-            near.cost(size, self._individuals(near.interaction.source, state))
-            for near in self.neighbours[index]
-            if not near.constant
-        )
-        if cost > _COSTLIEST_SUMS:
-            fewer = min(size, max(100, int(size * _COSTLIEST_SUMS / cost)))
-            size, cost = fewer, cost * fewer / max(size, 1)
-        return size, cost
+    def _crossings(
+        self,
+        states: Sequence[State],
+        samples: list[Sample],
+        frames: list[Frame],
+        until: Floats,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """[snapshot, observable]: the jumps that thresholds would cause by `until` if no rate acted."""
+        total = np.zeros((len(states), len(self.observables)))
+        for index, sample in enumerate(samples):
+            forecast = self._forecast(states, samples, sample, frames, until, rng)
+            jumps = forecast.jumps(index, sample.states, np.arange(len(sample)), index, sample.states)
+            total += sample.total(jumps, len(states))
+        return total
 
-    def _sample(self, index: int, states: Sequence[State], rng: np.random.Generator | None = None) -> Sample:
-        """With `rng`, some individuals and their interactions. Without, all and no interactions."""
-        species = self.model.species[index]
-        counts = np.array([state.row[self._counts[index]] for state in states])
-        chosen: list[Any]
-        if species.variables:
-            everyone = [self._individuals(index, state) for state in states]
-            if rng:
-                sizes = [self._sample_size(index, state)[0] for state in states]
-                chosen = [
-                    rng.choice(len(them), size, replace=False, shuffle=False)
-                    if size < len(them)
-                    else np.arange(size)
-                    for them, size in zip(everyone, sizes, strict=True)
-                ]
-                everyone = [them[some] for them, some in zip(everyone, chosen, strict=True)]
-            sampled = np.array([len(them) for them in everyone])
-            rows, owner = np.concatenate(everyone), np.repeat(np.arange(len(states)), sampled)
-            weight = (counts / np.maximum(sampled, 1))[owner] if rng else np.ones(len(rows))
-        else:  # one stands for all
-            owner = np.flatnonzero(counts)
-            rows, weight, chosen = (
-                np.empty((len(owner), 0)),
-                counts[owner],
-                [np.arange(int(c > 0)) for c in counts],
-            )
-        times = np.array([state.time for state in states])
-        values = {**self.model.parameters, "t": times[owner], **semantics.named(species, rows)}
-        for near in self.neighbours[index] if rng else ():
-            values[near.interaction.name] = self._sums(index, near, states, chosen)
-        return Sample(rows, owner, weight, values)
+    def _forecast(
+        self,
+        states: Sequence[State],
+        samples: list[Sample],
+        actors: Sample,
+        frames: list[Frame],
+        until: Floats,
+        rng: np.random.Generator,
+    ) -> Forecast:
+        f = partial(self._all_functions, frames, actors)
+        partners = partial(self._snapshots.partners, states, actors, rng)
+        return Forecast(self.model, samples, actors, until, f, partners, self._counter, rng)
 
-    def _sums(self, index: int, near: Neighbours, states: Sequence[State], chosen: list[Any]) -> Floats:
-        """One interaction, for the chosen individuals of each snapshot."""
-        source = near.interaction.source
-        if near.constant:
-            counts = np.array([state.row[self._counts[source]] for state in states])
-            return np.repeat(near.of_counts(counts), [len(some) for some in chosen])
-        return np.concatenate(
-            [
-                near.sums(self._individuals(index, state), some, self._individuals(source, state))
-                for state, some in zip(states, chosen, strict=True)
-            ]
-        )
+    def _counter(self, event: Event) -> int | None:
+        """The observable that counts an event."""
+        if event.actor is None or not event.counter:
+            return None
+        return self.observables.index(f"{self.model.species[event.actor].name}.{event.counter}.count")
 
     def _frame(self, index: int, sample: Sample, lengths: Floats) -> Frame:
         """The centre and the scale of each variable, in each window."""
@@ -218,6 +199,7 @@ class PopulationGenerator:
         samples: list[Sample],
         frames: list[Frame],
         lengths: Floats,
+        until: Floats,
         rng: np.random.Generator,
     ) -> Floats:
         """[drift, bracket or rate × jump⁴; snapshot; rule; observable]."""
@@ -225,10 +207,14 @@ class PopulationGenerator:
         terms = np.zeros((3, size, len(self.rules), len(self.observables)))
         places = iter(range(len(self.rules)))
         for index, (species, sample) in enumerate(zip(self.model.species, samples, strict=True)):
-            for event in species.events:
-                actors = self._outside(species, states) if event.actor is None else sample
-                f = partial(self._all_functions, frames, actors)
-                for moments, rate in event_moments(self.model, event, actors, f, rng):
+            for event in (event for event in species.events if isinstance(event.trigger, Formula)):
+                actors = self._snapshots.outside(species, states) if event.actor is None else sample
+                f: TestFunctions = partial(self._all_functions, frames, actors)
+                if self.thresholds:
+                    f = self._forecast(states, samples, actors, frames, until, rng).functions(event)
+                partners = partial(self._snapshots.partners, states, actors, rng)
+                counter = self._counter(event)
+                for moments, rate in event_moments(self.model, event, actors, partners, f, counter, rng):
                     place = next(places)
                     terms[:, :, place] = [actors.total(moment, size) for moment in moments]
                     if self._counts_events:
@@ -247,21 +233,13 @@ class PopulationGenerator:
         return terms
 
     def _all_functions(
-        self, frames: list[Frame], actors: Sample, index: int, states: Floats, rows: Any
+        self, frames: list[Frame], actors: Sample, index: int, states: Floats, rows: Any, before: Any
     ) -> Floats:
         """See `jumps.TestFunctions`. Those of the other species are 0."""
         found = np.zeros((len(self.observables), len(states)))
         frame, time = frames[index][actors.owner[rows]], actors.values["t"][rows]
         found[self._columns[index]] = self.functions[index](states, frame, time)
         return found
-
-    def _outside(self, species: Species, states: Sequence[State]) -> Sample:
-        """Stands in for the actors of an arrival: a few in each snapshot, of total weight K × volume."""
-        each = _ARRIVALS if species.variables else 1
-        owner = np.repeat(np.arange(len(states)), each)
-        values = {**self.model.parameters, "t": np.array([state.time for state in states])[owner]}
-        weight = np.full(len(owner), self.model.K * self.model.volume / each)
-        return Sample(np.empty((len(owner), 0)), owner, weight, values)
 
     def _motion_terms(self, index: int, sample: Sample, frames: list[Frame]) -> Iterator[list[Floats]]:
         """Itô's formula: drift f′ for a drift; ½ noise² f″ and the bracket (noise f′)² for a noise."""
@@ -285,7 +263,7 @@ def _coefficient(formula: Formula | None, sample: Sample) -> Any:
 
 def _rules(species: Species) -> Iterator[tuple[Rule, Formula]]:
     """In the order in which `_terms` adds them."""
-    for event in species.events:
+    for event in (event for event in species.events if isinstance(event.trigger, Formula)):
         name = f"{species.name}.{event.name}"
         yield Rule(name if event.name == "death" else f"{name}.rate"), event.rate
         if mutation := next((product.mutation for product in event.products if product.mutation), None):

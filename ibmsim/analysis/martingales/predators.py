@@ -12,6 +12,8 @@ from ibmsim.model.predator_prey import PredatorPreyModel
 
 class Predators:
     moves = False  # ages advance exactly
+    thresholds = False
+    instants: Sequence[float] = ()
 
     def __init__(self, model: PredatorPreyModel) -> None:
         self.model, self._generator = model, PredatorGenerator(model)
@@ -24,6 +26,9 @@ class Predators:
         row = dict(zip(self.model.columns, state.row, strict=True))
         predators = row["predator.count"]
         return events_per_window(predators or row["prey.count"]), 600 + 0.5 * predators
+
+    def instant_cost(self, state: State) -> float:
+        return 0.0
 
     def relaxation(self, state: State, rng: np.random.Generator) -> float:
         return 0.0

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ibmsim.analysis.martingales.generator import Generator, State, Window
+from ibmsim.analysis.martingales.generator import Generator, Instant, State, Window
 from ibmsim.formula.interval import bounds
 from ibmsim.formula.tree import Call, Expr, names
 from ibmsim.model import Model
@@ -23,6 +23,8 @@ _LONGEST = 1 / 20  # of the run
 _NEGLIGIBLE = 1e-7  # of the run
 _REVIEW = 20  # windows between two estimates of the speed of relaxation
 _MOST_BREAKS = 1000
+_MARGIN = 1e-9  # of the run, on each side of a scheduled time
+_COSTLIEST_INSTANT = 2e6  # microseconds
 
 
 class Sampler:
@@ -42,7 +44,13 @@ class Sampler:
         self.model, self.process, self.generator, self.seed = model, process, generator, seed
         self.budget, self.spent, self.replicates = effort * _BUDGET, 0.0, 0
         self.rng = np.random.default_rng(seed.spawn(1)[0])
-        self.breaks = time_breaks(generator.timed, model.parameters, model.end)
+        # What is due at the very end, on a schedule or on a threshold, has no time after it to be seen in.
+        self.margin = _MARGIN * model.end
+        self.end = model.end - 3 * self.margin * bool(generator.instants or generator.thresholds)
+        self.instants = [time for time in generator.instants if 0 < time < self.end - self.margin]
+        breaks = time_breaks(generator.timed, model.parameters, self.end)
+        self.breaks = sorted({*breaks, *(time - self.margin for time in self.instants)})
+        self.skipped = False  # whether a scheduled time was too costly to test
         self.waiting: Callable[[], None] = lambda: None  # called while the simulation works
 
     def windows(self) -> Iterator[tuple[Window, float]]:
@@ -53,10 +61,19 @@ class Sampler:
             yield from self._follow(self._start(), first)
 
     def _follow(self, path: Path, length: float) -> Iterator[tuple[Window, float]]:
-        end, start = self.model.end, self._state_at(path, 0.0)
+        end, start = self.end, self._state_at(path, 0.0)
         events = duration = 0.0  # over the last few windows
         taken, relaxation = 0, 0.0
         while start.time < end:
+            if (instant := self._next_instant(start.time)) - self.margin <= start.time:
+                after, cost = self._state_at(path, instant + self.margin), self.generator.instant_cost(start)
+                if cost > _COSTLIEST_INSTANT:
+                    self.skipped = True
+                elif self.spent < self.budget:
+                    self.spent += cost
+                    yield Instant(start, start, after), cost
+                start = after
+                continue
             if taken % _REVIEW == 0:
                 # A probe would nearly always miss a transient much shorter than its window.
                 relaxation = self.generator.relaxation(start, self.rng)
@@ -74,9 +91,14 @@ class Sampler:
             cost = min(cost, min(self.budget, _BUDGET) / _FEWEST_WINDOWS)
             due = start.time + (end - start.time) * cost / max(self.budget - self.spent, cost)
             self.spent += cost
+            due = min(due, instant - self.margin) if self.spent < self.budget else due
             if due >= end or (self.replicates > 1 and self.spent > 0.9 * self.budget):
                 return
             start = self._state_at(path, due) if due > finish and self.replicates == 1 else window.end
+
+    def _next_instant(self, time: float) -> float:
+        index = bisect.bisect_right(self.instants, time)
+        return self.instants[index] if index < len(self.instants) else math.inf
 
     def _first_length(self) -> float:
         """From a path of its own, which is not tested."""

@@ -22,6 +22,7 @@ from ibmsim.formula.evaluate import Floats
 FALSE_ALARMS = 1e-3  # the chance that a right simulation fails any of the tests
 POWER = 0.9  # the chance of seeing an error of the size reported
 STEP_ERROR = 0.003  # forgiven, as a share of all rates, where states move between events
+FORECAST_ERROR = 0.02  # the same where events happen on thresholds
 _PERIODS = 4  # the compensator is also tested on each part of the run, since errors may cancel
 
 
@@ -34,6 +35,13 @@ class Check:
     variance_ratio: float  # observed over predicted; NaN where none is predicted
     variance_score: float
     agrees: bool
+
+
+def forgiven(generator: Generator) -> float:
+    """The share of all rates by which the simulation and the generator may differ."""
+    if not generator.moves:
+        return 0.0
+    return FORECAST_ERROR if generator.thresholds else STEP_ERROR
 
 
 class Scores:
@@ -54,7 +62,7 @@ class Scores:
         bend = drift - h * measures.slope
         d, q = y[2] - bend, y[2] ** 2 - 2 * y[1] * bend - bracket
 
-        error = STEP_ERROR if self.generator.moves else 1e-9
+        error = forgiven(self.generator) or 1e-9
         rounding = 1e-12 * np.abs(measures.values).max(axis=0)
         slack = error * np.abs(terms[0][:, self._summed]).sum(axis=1) + rounding
         period = np.minimum(times[0, :, 0] / self.end * _PERIODS, _PERIODS - 1).astype(int)
@@ -72,7 +80,7 @@ class Scores:
     def checks(self) -> list[Check]:
         """Of the observables that stayed finite."""
         total, error, slack = self._tests()
-        bracket = self._terms[1][:, self._summed].sum(axis=(0, 1))
+        bracket = self._terms[1][:, self._summed].sum(axis=(0, 1)) * (not self.generator.thresholds)
         with np.errstate(all="ignore"):
             scores = np.where(np.abs(total) > slack, (total - np.sign(total) * slack) / error, 0.0)
             ratios = np.where(bracket > 0, 1 + total[-1] / bracket, np.nan)
@@ -89,6 +97,7 @@ class Scores:
         _, error, slack = self._tests()
         needed = (self.threshold + NormalDist().inv_cdf(POWER)) * error + slack
         drift, bracket = self._terms
+        bracket = bracket * (not self.generator.thresholds)
         effects = np.abs([drift.sum(axis=0), *drift, bracket.sum(axis=0)])  # [test, rule, observable]
         with np.errstate(all="ignore"):
             ratios = needed[:, None] / effects

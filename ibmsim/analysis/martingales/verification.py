@@ -1,7 +1,7 @@
 """Run the tests on a process, and hold what they found."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,12 @@ import numpy as np
 from ibmsim.analysis.martingales.generator import Generator, Window
 from ibmsim.analysis.martingales.population import PopulationGenerator
 from ibmsim.analysis.martingales.sampling import Sampler
-from ibmsim.analysis.martingales.scores import FALSE_ALARMS, POWER, STEP_ERROR, Check, Scores
+from ibmsim.analysis.martingales.scores import FALSE_ALARMS, POWER, Check, Scores, forgiven
 from ibmsim.model import Model, features
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Process
 
-FEATURES = features.BIRTH_AND_DEATH
+FEATURES = features.EVENTS
 _BATCH = 1e5  # microseconds of evaluation at a time
 _LARGEST_TERMS = 1e6  # windows × rules × observables
 
@@ -44,6 +44,13 @@ class Verification:
         verdict = {"verdict": "agrees" if self.agrees else "disagrees"}
         levels = {"false_alarms": FALSE_ALARMS, "power": POWER}
         return verdict | levels | asdict(self) | {"folder": self.folder and str(self.folder)}
+
+
+def unstopped(model: Model) -> Model:
+    """The model with no passage that ends a path, since a path is observed to its end."""
+    if not isinstance(model, PopulationModel):
+        return model
+    return replace(model, passages=tuple(replace(passage, stop=False) for passage in model.passages))
 
 
 def examine(
@@ -87,8 +94,12 @@ def examine(
         for name in generator.observables
         if name not in tested
     ]
-    if generator.moves:
-        notes.append(f"States may move by steps, so an error of {STEP_ERROR:.1%} in all rates is forgiven.")
+    if error := forgiven(generator):
+        notes.append(f"States may move by steps, so an error of {error:.1%} in all rates is forgiven.")
+    if generator.thresholds:
+        notes.append("Events with `when` have no rate, so means are tested and variances are not.")
+    if sampler.skipped:
+        notes.append("Some events with `at` were not tested: they involve too many pairs. Try a smaller K.")
     return Verification(
         tuple(checks),
         scores.threshold,
