@@ -41,6 +41,9 @@ def describe(plan: Plan) -> list[str]:
         "Motion with constant coefficients is drawn exactly, when it is needed.": shape.GLIDING,
         "An ODE is followed by steps of order 3, when it is needed.": shape.FLOWING,
         "An SDE is followed by steps of weak order 2 (1 at a wall), when it is needed.": shape.DIFFUSING,
+        "Near a wall where the noise vanishes, steps are those of a square-root process.": shape.SQUARE_ROOT,
+        "Steps are checked for narrow features by interval arithmetic.": (shape.NARROW or shape.STEP_LIMITED)
+        and not step,
         "Motion depends on interactions: all advance together, to second order in the drift.": shape.COUPLED,
         "Movers are kept in cells; a pair is missed with a chance under 1e-11.": shape.ROAMING,
     }

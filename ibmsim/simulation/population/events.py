@@ -32,6 +32,7 @@ from ibmsim.simulation.population.slots import (
     PRODUCTS,
     SINCE,
     SLOPE,
+    STEP_LIMITED,
     TALLIED,
     TANGENTS,
     VARIABLES,
@@ -167,6 +168,8 @@ def recount(s: State, species: int, unit: int, change: int) -> None:
     s.total[species] += change
     s.living += change
     s.events += abs(change)
+    if STEP_LIMITED:
+        s.turnover[species] += abs(change)
     group, n = (unit, s.units[4 * unit + COUNT]) if BINS else (species, s.total[species])
     if (n > s.cap[group]) | (n < s.floor[group]) | (s.living > s.limit):
         ask(s, CAPPED if s.living > s.limit else REFRESH)

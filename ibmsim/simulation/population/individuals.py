@@ -13,13 +13,29 @@ from ibmsim.simulation.population import genealogy, upkeep
 from ibmsim.simulation.population.engine import AUDIT, CATCH_UP, END_STEP, OBSERVE, PROPOSE, engine
 from ibmsim.simulation.population.faults import explain
 from ibmsim.simulation.population.layout import Layout
-from ibmsim.simulation.population.motion import SLOPES
 from ibmsim.simulation.population.plan import Plan
 from ibmsim.simulation.population.portable import export, load
 from ibmsim.simulation.population.shape import Shape
 from ibmsim.simulation.population.source import assignments, generate
-from ibmsim.simulation.population.state import AHEAD, CAPPED, CLASSES, FAULT, QUEUED, REGRID, SHELLS, State
-from ibmsim.simulation.population.steps import FIRST_STEP, next_coupled_step, next_sudden, upheaval
+from ibmsim.simulation.population.state import (
+    AHEAD,
+    CAPPED,
+    CLASSES,
+    FAULT,
+    QUEUED,
+    REGRID,
+    SHELLS,
+    SLOPES,
+    State,
+)
+from ibmsim.simulation.population.step_limit import limit_step
+from ibmsim.simulation.population.steps import (
+    FIRST_STEP,
+    estimate_turnover,
+    next_coupled_step,
+    next_sudden,
+    upheaval,
+)
 from ibmsim.simulation.population.storage import MOMENTS, REFILL, arrange
 from ibmsim.simulation.population.tables import fill_tables, structure
 from ibmsim.simulation.population.windows import Windows
@@ -43,7 +59,10 @@ class IndividualProcess:
         self.tables.limit = limit
         source += assignments({"FIXED": structure(self.tables)})
         orders: list[Order] = [(engine, State, source), (arrange, State, ""), (upkeep.upkeep, State, shared)]
+        if shape.STEP_LIMITED:
+            orders.insert(2, (limit_step, State, assignments({"FROZEN": shape.FROZEN, "FRESH": shape.FRESH})))
         entries = compile_in_parallel(orders[:2] if shape.DIRECT else orders)
+        self.limit_step = entries[2] if shape.STEP_LIMITED else None
         self.windows = Windows(Layout(plan, shape, entries[1]), entries[0], entries[-1])
         self.compile_seconds = time.perf_counter() - began
 
@@ -67,8 +86,8 @@ class IndividualProcess:
         return IndividualPath(self, s)
 
     def resume(self, saved: Arrays) -> "IndividualPath":
-        s = State(self.tables)
-        s.restore({**dict.fromkeys(_NOT_SAVED, np.empty(0)), **saved})
+        s = self._blank()  # a checkpoint of release 1.0 lacks some fields
+        s.restore({**s.save(), **dict.fromkeys(_NOT_SAVED, np.empty(0)), **saved})
         s.limit = self.tables.limit
         self.windows.layout.fill_pool(s, REFILL)
         return IndividualPath(self, s)
@@ -102,6 +121,10 @@ class IndividualProcess:
             s.skin = 2 * self.windows.contact if self.shape.ROAMING else 0.0
         if self.shape.MOVING:
             s.slopes, s.strain = np.zeros(SLOPES * len(plan.motions)), np.zeros(3 * len(plan.motions))
+        if self.shape.NARROW or self.shape.STEP_LIMITED:
+            s.box, s.velocity, s.span_of_step = map(np.zeros, (2 * len(s.low), 3 * len(plan.motions), 2))
+            s.turnover, s.sum_pace = np.zeros(s.species, dtype=np.int64), np.zeros(s.sums)
+            s.turnover_rate, s.turnover_memory = np.zeros(s.species), np.zeros(2 * s.species)
         if self.shape.COUPLED:
             s.step, s.step_end = plan.model.run.step or FIRST_STEP * s.end, 0.0
         return s
@@ -111,6 +134,7 @@ class IndividualPath(Replicate[State]):
     def __init__(self, process: IndividualProcess, state: State) -> None:
         super().__init__(state)
         self.plan, self.shape, self.windows = process.plan, process.shape, process.windows
+        self._limit_step = process.limit_step
 
     def _fill(self, times: Floats, rows: Floats) -> None:
         s, windows, deadline = self.state, self.windows, time.perf_counter() + SLICE_SECONDS
@@ -177,7 +201,7 @@ class IndividualPath(Replicate[State]):
             if self.shape.ABSORBED:
                 windows.call(s, CATCH_UP)
             if s.adaptive:
-                s.step = min(next_coupled_step(s), FIRST_STEP * s.end if abruptly else math.inf)
+                self._choose_step(abruptly)
             s.step_start, s.step_events, s.step_total = s.time, s.events, s.total.copy()
             idle = not (s.living or self.shape.ARRIVALS)
             s.step_end = math.inf if idle else min(s.time + s.step, next_sudden(s, s.time))
@@ -185,6 +209,20 @@ class IndividualPath(Replicate[State]):
                 s.motion_until = s.time  # the correction may have carried individuals out of their boxes
                 (windows.regrid if s.status == REGRID else windows.refresh)(s)
         self._attend()
+
+    def _choose_step(self, abruptly: bool) -> None:
+        """Set the length of the next step of coupled motion."""
+        s, last = self.state, self.state.step
+        s.step = min(
+            next_coupled_step(s, self.shape.narrow_rates), FIRST_STEP * s.end if abruptly else math.inf
+        )
+        if self._limit_step:
+            # The last pace says little about a far longer step, and nothing after a jump in time.
+            jumped = next_sudden(s, s.step_start) == s.time
+            s.step = min(s.step, 2 * last, FIRST_STEP * s.end if jumped else math.inf)
+            estimate_turnover(s)
+            self._limit_step(s.address)
+            s.turnover[:] = 0
 
     def _record(self, row: Floats) -> None:
         s, model = self.state, self.plan.model

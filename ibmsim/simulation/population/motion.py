@@ -6,6 +6,7 @@ import numpy as np
 
 from ibmsim.simulation.compiled.block import inlined
 from ibmsim.simulation.compiled.draws import normal
+from ibmsim.simulation.population.resolution import resolves, set_velocity
 from ibmsim.simulation.population.rows import copy_row
 from ibmsim.simulation.population.slots import (
     ABSORBED,
@@ -13,11 +14,14 @@ from ibmsim.simulation.population.slots import (
     DIFFUSING,
     FLOWING,
     GLIDING,
+    NARROW,
     SLOPE,
+    SQUARE_ROOT,
     WIDTH,
     motion,
 )
-from ibmsim.simulation.population.state import ABSORBING, BAD_MOTION, HUGE, STAGE, State, fail
+from ibmsim.simulation.population.square_root import VARIANCE, draw_square_root, fit_square_root
+from ibmsim.simulation.population.state import ABSORBING, BAD_MOTION, HUGE, SLOPES, STAGE, State, fail
 from ibmsim.simulation.population.steps import next_sudden
 from ibmsim.simulation.population.walls import displace, glide, inside, nearest, settle
 
@@ -32,7 +36,6 @@ _WEIGHTS = np.array(
         [-5 / 72, 1 / 12, 1 / 9, -1 / 8],
     ]
 ).ravel()
-SLOPES = 8  # numbers kept per motion during a step
 
 
 @inlined
@@ -111,6 +114,8 @@ def _flow(s: State, species: int, i: int) -> None:
             # A step across much of the range could miss what lies between its stages.
             stride = 8 * change / length
             error = max(error, max(ratio, stride * stride * stride) if ratio == ratio else math.inf)
+        if NARROW and s.adaptive and error <= 1 and not _stages_resolve(s, species, i, t, later):
+            error = 16.0
         shortest = max(1e-8 * s.longest_step, 1e-14 * later)
         if error <= 1 or h <= 2 * shortest:
             t = s.rows[i + CLOCK] = later
@@ -121,6 +126,16 @@ def _flow(s: State, species: int, i: int) -> None:
         if t < s.time:
             h = min(max(h * min(max(0.8 / math.sqrt(math.sqrt(error)), 0.2), 4.0), shortest), s.longest_step)
         s.pause -= 2
+
+
+def _stages_resolve(s: State, species: int, i: int, start: float, end: float) -> bool:
+    """Whether no narrow feature of a drift lies between the stages of an ODE's step."""
+    for m in range(s.first_motion[species], s.first_motion[species + 1]):
+        slowest = fastest = s.slopes[SLOPES * m]
+        for k in range(1, 4):
+            slowest, fastest = min(slowest, s.slopes[SLOPES * m + k]), max(fastest, s.slopes[SLOPES * m + k])
+        set_velocity(s, m, slowest, fastest, 0.0)
+    return resolves(s, species, i, start, end, True)
 
 
 @inlined
@@ -149,7 +164,7 @@ def _diffuse(s: State, species: int, i: int) -> None:
             if s.adaptive and noise != 0:
                 h = min(h, ((s.range_high[v] - s.range_low[v]) / (20 * noise)) ** 2)
         later = min(t + max(h, 1e-14 * s.time), min(s.time, next_sudden(s, t)))
-        while not _smooth_over(s, species, i, later) and later - t > 1e-4 * s.longest_step:
+        while not _short_enough(s, species, i, later):
             h = (later - t) / 2
             later = t + h
         step = later - t
@@ -157,10 +172,16 @@ def _diffuse(s: State, species: int, i: int) -> None:
             c, at = s.motion_column[m], SLOPES * m
             s.slopes[at + 4] = math.sqrt(step) * normal(s)
             x = s.rows[i + c] + s.slopes[at] * step + s.slopes[at + 1] * s.slopes[at + 4]
+            if SQUARE_ROOT and s.slopes[at + VARIANCE] > 0:
+                x = s.slopes[at + 4] = draw_square_root(s, species * s.boxed + c, m, s.rows[i + c], step)
+                x = min(max(x, s.range_low[species * s.boxed + c]), s.range_high[species * s.boxed + c])
             s.rows[stage + c] = nearest(s, species * s.boxed + c, x)
         s.rows[i + CLOCK] = later
         for m in range(first, last):
             c, at = s.motion_column[m], SLOPES * m
+            if SQUARE_ROOT and s.slopes[at + VARIANCE] > 0:
+                land(s, species, m, i, s.slopes[at + 4])
+                continue
             up, down, kick = s.slopes[at + 2], s.slopes[at + 3], s.slopes[at + 4]
             noise = (up + down + 2 * s.slopes[at + 1]) / 4
             change = (s.slopes[at] + motion(s, s.motion_drift[m], stage)) * step / 2 + noise * kick
@@ -173,6 +194,27 @@ def _diffuse(s: State, species: int, i: int) -> None:
                 displace(s, species * s.boxed + c, s.rows[i + c], change, noise * noise * step),
             )
         s.pause -= 3
+
+
+@inlined
+def _short_enough(s: State, species: int, i: int, later: float) -> bool:
+    """Whether an SDE's step may end at `later`. If so, `s.slopes` holds what the scheme needs."""
+    first, last, t = s.first_motion[species], s.first_motion[species + 1], s.rows[i + CLOCK]
+    step = later - t
+    if SQUARE_ROOT:
+        for m in range(first, last):
+            fit_square_root(s, species, m, i, step)
+    # No step is smooth across a jump, so there is a floor.
+    short = _smooth_over(s, species, i, later) or not step > 1e-4 * s.longest_step
+    if NARROW and s.adaptive and short and step > max(1e-11 * s.longest_step, 1e-13 * later):
+        for m in range(first, last):
+            at = SLOPES * m
+            noise = s.slopes[at + 1]
+            if SQUARE_ROOT and s.slopes[at + VARIANCE] > 0:
+                noise = abs(noise) + s.slopes[at + VARIANCE] * math.sqrt(step)  # it grows away from the wall
+            set_velocity(s, m, s.slopes[at], s.slopes[at], noise)
+        return resolves(s, species, i, t, later, step <= 1e-3 * s.longest_step)
+    return short
 
 
 def _smooth_over(s: State, species: int, i: int, later: float) -> bool:
@@ -189,7 +231,7 @@ def _smooth_over(s: State, species: int, i: int, later: float) -> bool:
         for m in range(first, last):
             drift, noise = s.slopes[SLOPES * m], s.slopes[SLOPES * m + 1]
             s.slopes[SLOPES * m + 2 + side] = there = motion(s, s.motion_noise[m], stage)
-            if s.adaptive:
+            if s.adaptive and not (SQUARE_ROOT and s.slopes[SLOPES * m + VARIANCE] > 0):
                 bend = 2 * abs(motion(s, s.motion_drift[m], stage) - drift) * step + abs(there - noise) * root
                 size = abs(drift) * step + abs(noise) * root
                 smooth &= bend <= 0.1 * size + 1e-5 * abs(s.rows[i + s.motion_column[m]])

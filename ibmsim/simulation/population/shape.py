@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ibmsim.formula.tree import ZERO, names
+from ibmsim.simulation.population import narrow
 from ibmsim.simulation.population.plan import Kind, Plan, absorbed
 
 
@@ -42,6 +43,13 @@ class Shape:
         self.FLOWING = any(i not in self.noisy_species for i in stepped)
         self.DIFFUSING = any(i in self.noisy_species for i in stepped)
         self.WALLED = any(_walled(plan, m.species, m.column, m.drift) for m in noisy)
+        self.narrow_rules, self.narrow_rates = narrow.in_state(plan), narrow.in_rates(plan)
+        of_rules, of_sums = narrow.in_interactions(plan), narrow.in_kernels(plan)
+        self.coupled_features = [of_rules.get(r, 0) for r in range(len(plan.rules))]
+        self.coupled_features += [of_sums.get(q, 0) for q in range(len(plan.sums))]
+        self.square_root_walls = [narrow.square_root_walls(plan, m) for m in plan.motions]
+        self.NARROW, self.SQUARE_ROOT = bool(self.narrow_rules), any(map(any, self.square_root_walls))
+        self.STEP_LIMITED = any(self.coupled_features)
         # Whole sums are dear, so their bounds are worth sorting even movers into bins, anew for each window.
         self.summing = self.BINS and any(map(plan.dear, in_events))
         self.CLONED = self.BINS and not self.MOVING and any(not plan.sums[q].common for q in in_events)
@@ -58,7 +66,7 @@ class Shape:
         crowds = [q for own in self.crowds for q in own]
         steady = all(plan.steady(q) and plan.sums[q].lowest >= 0 for q in crowds)
         self.KEEPING = self.CROWDED and steady and not self.ROAMING
-        smooth = not (noisy or self.ABSORBED or self.GLIDING)
+        smooth = not (noisy or self.ABSORBED or self.GLIDING or self.NARROW)
         self.GLIMPSED = (
             self.COUPLED and self.PAIRS and smooth and all(frozen[m.species] for m in plan.motions)
         )

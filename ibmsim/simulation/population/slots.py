@@ -21,7 +21,7 @@ NEAR: int = slot()  # the most of those that need a neighbour; at least 1
 # A row holds one individual: its VARIABLES, then the columns below that the model needs.
 VARIABLES: int = slot()
 FROZEN: int = slot()  # the sums that its motion sees during this step
-FRESH: int = slot()  # the same sums at the end of the step
+FRESH: int = slot()  # the same sums at the end of the step; with STEP_LIMITED, then how much they changed
 SLOPE: int = slot()  # its drifts at the start of the step
 SINCE: int = slot()  # when its step began
 CLOCK: int = slot()  # when it was last looked at; -1 - t if it was absorbed at t
@@ -63,3 +63,6 @@ WALLED: bool = slot()  # noise that meets a boundary with drift, or is absorbed 
 ABSORBED: bool = slot()
 GLIMPSED: bool = slot()  # pairs are judged on a straight line through the step
 COUPLED: bool = slot()  # motion that depends on sums
+NARROW: bool = slot()  # a drift or noise that can have a narrow feature in the state
+STEP_LIMITED: bool = slot()  # or in a sum, so that steps of coupled motion are judged beforehand
+SQUARE_ROOT: bool = slot()  # noise that vanishes like a square root at a wall

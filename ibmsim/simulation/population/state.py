@@ -28,6 +28,8 @@ SHELLS = 64  # rings in which a kernel is bounded
 SHARES = 32  # the highest weight of a neighbouring cell
 AHEAD = 32  # proposals drawn in advance so that their memory can be fetched
 QUEUED = 5  # numbers kept for each
+THRESHOLD, WINDOW = 1, 2  # kinds of feature in a formula: one jump, or a narrow window or peak
+SLOPES = 8  # numbers kept per motion during a step
 LINE = 8  # numbers in a line of the processor's cache
 
 
@@ -72,6 +74,7 @@ class Tables(RandomBlock):
     code: Ints
     handle: Ints  # of each rule, then of each kernel, then of a rule's derivative by each need
     repeated: Ints  # two per handle: registers that occur twice, and so are worth cutting up; else DISTANCE
+    reads: Ints  # by handle × input register: whether the formula uses it
     first_need: Ints  # by rule
     need: Ints
 
@@ -100,6 +103,9 @@ class Tables(RandomBlock):
     motion_noise: Ints
     motion_length: Floats  # the distance over which its surroundings change
     stepped: Ints  # by species: 0 for exact steps, 1 for an ODE, 2 for an SDE
+    narrow_rule: Ints  # by rule: whether a drift or noise can have a narrow feature in the state
+    coupled_feature: Ints  # by rule, then by sum: THRESHOLD, WINDOW or 0, for the steps of coupled motion
+    square_root_wall: Ints  # by motion × end of its range: whether the noise vanishes so there
     first_frozen: Ints
     frozen: Ints
     felt: Ints  # by species: whether someone's motion depends on it
@@ -252,6 +258,14 @@ class State(Tables):
     step_total: Ints  # at its start
     abrupt: int  # it ends at a change that has only just happened, so there is nothing to correct
     strain: Floats  # what the last steps corrected, moved and travelled
+    # Narrow features.
+    box: Floats  # the input registers' ends, while a formula is examined
+    velocity: Floats  # three numbers per motion; see resolution.py
+    span_of_step: Floats  # the start and end of the step that is judged
+    turnover: Ints  # by species: births and deaths in this step of coupled motion
+    turnover_rate: Floats  # and per unit of time, of late
+    turnover_memory: Floats  # the recent events of each species, then the time that they took
+    sum_pace: Floats  # by sum: how fast motion has changed it of late
 
     nodes: int
     node_room: int

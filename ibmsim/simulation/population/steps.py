@@ -3,6 +3,8 @@
 import itertools
 import math
 
+import numpy as np
+
 from ibmsim.errors import InputError
 from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.tree import Number, substitute
@@ -51,7 +53,7 @@ def next_sudden(s: State, time: float) -> float:
     return s.sudden[low]
 
 
-def next_coupled_step(s: State) -> float:
+def next_coupled_step(s: State, narrow_rates: bool) -> float:
     """Follow the pace that the step just ended has shown. Only the past decides, so nothing is biased."""
     elapsed, living = s.time - s.step_start, max(s.living, 1)
     strain = s.strain.tolist()
@@ -62,6 +64,8 @@ def next_coupled_step(s: State) -> float:
     paces = [events / EVENTS, elapsed * 0.02 * s.rate / living / EVENTS]
     # What births and deaths add to the corrections is noise, which biases little.
     allowed = CORRECTION * (1 + min(events / EVENTS, 1))
+    if narrow_rates:  # a correction can carry an individual over a narrow feature of a rate
+        allowed /= 10
     for corrected, moved, travelled in zip(strain[::3], strain[1::3], strain[2::3], strict=True):
         paces += [corrected / moved / allowed if moved else 0.0, travelled / living / TRAVEL]
     wanted, weight = max(paces) / elapsed * s.step, min(elapsed / s.step, 1.0)
@@ -77,6 +81,18 @@ def _quickest_turnover(s: State) -> float:
         if kind == ALONE and s.total[species] and s.felt[species]:
             quickest = max(quickest, s.term_share[term] * s.term_low[term * CLASSES :][:CLASSES].max())
     return float(quickest)
+
+
+def estimate_turnover(s: State) -> None:
+    """Update each species' rate of births and deaths, from about its last 20."""
+    events, time = s.turnover_memory.reshape(2, -1)
+    events += s.turnover
+    time += s.time - s.step_start
+    # One event more, since a species that has had none may have its first.
+    s.turnover_rate[:] = events / time + 1 / np.maximum(time, s.end / 100)
+    kept = 20 / np.maximum(events, 20)
+    events *= kept
+    time *= kept
 
 
 def upheaval(s: State) -> bool:

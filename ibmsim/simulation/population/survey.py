@@ -3,7 +3,8 @@
 import math
 
 from ibmsim.simulation.population.events import audit, bury
-from ibmsim.simulation.population.motion import SLOPES, land
+from ibmsim.simulation.population.motion import land
+from ibmsim.simulation.population.resolution import safe_correction, set_velocity
 from ibmsim.simulation.population.rows import row
 from ibmsim.simulation.population.slots import (
     ABSORBED,
@@ -12,14 +13,16 @@ from ibmsim.simulation.population.slots import (
     FROZEN,
     GLIMPSED,
     MEASURED,
+    NARROW,
     SINCE,
     SLOPE,
     SPECIES,
+    STEP_LIMITED,
     WIDTH,
     motion,
     value,
 )
-from ibmsim.simulation.population.state import CLOSED, COUNT, FAULT, SPARE, State
+from ibmsim.simulation.population.state import CLOSED, COUNT, FAULT, SLOPES, SPARE, State
 from ibmsim.simulation.population.sums import add_up, catch_up, collect, measure, measure_needs, outdate
 from ibmsim.simulation.population.walls import inside, settle
 
@@ -68,8 +71,13 @@ def _correct(s: State, species: int, i: int) -> None:
         for m in range(first, last):
             s.slopes[SLOPES * m + side] = motion(s, s.motion_drift[m], i)
             s.slopes[SLOPES * m + 2 + side] = abs(motion(s, s.motion_noise[m], i))
-        for f in range(FRESH - FROZEN):
-            s.rows[i + FROZEN + f] = s.rows[i + FRESH + f]
+        for f in range(FRESH - FROZEN if side == 0 else 0):
+            before, s.rows[i + FROZEN + f] = s.rows[i + FROZEN + f], s.rows[i + FRESH + f]
+            if STEP_LIMITED:
+                s.rows[i + FRESH + f] = abs(s.rows[i + FROZEN + f] - before)
+    if NARROW:
+        for m in range(first, last):
+            set_velocity(s, m, s.slopes[SLOPES * m + 1], s.slopes[SLOPES * m + 1], s.slopes[SLOPES * m + 3])
     duration = 0.0 if s.abrupt else s.time - s.rows[i + SINCE]
     if GLIMPSED:
         for m in range(first, last):
@@ -84,7 +92,8 @@ def _correct(s: State, species: int, i: int) -> None:
         if noise == 0 and s.boundary[v] == CLOSED and not inside(s, v, x + drift * 1e-9 * duration):
             continue  # held against a wall
         change, root = (drift - s.slopes[at]) * duration / 2, math.sqrt(duration)
-        land(s, species, m, i, settle(s, v, x + change, noise > 0))
+        applied = safe_correction(s, species, m, i, change, duration) if NARROW and s.adaptive else change
+        land(s, species, m, i, settle(s, v, x + applied, noise > 0))
         moved = abs(drift) * duration + noise * root
         # A change in the noise is not corrected, so it counts more.
         s.strain[3 * m + CORRECTED] += abs(change) + 2 * abs(noise - s.slopes[at + 2]) * root

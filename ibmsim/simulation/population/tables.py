@@ -38,7 +38,7 @@ def fill_tables(plan: Plan, shape: Shape, constants: list[float]) -> State:
 
 def structure(s: State) -> dict[str, int | tuple[int, ...]]:
     """The tables that no number in the scenario affects, and which can therefore be compiled in."""
-    by_value = ("limit", "adaptive", "suddens", "code", "handle", "repeated")
+    by_value = ("limit", "adaptive", "suddens", "code", "handle", "repeated", "reads")
     return {
         name: tuple(getattr(s, name).tolist()) if is_array else getattr(s, name)
         for name, dtype, is_array in Tables.layout
@@ -116,7 +116,8 @@ def _largest_square(within: float) -> float:
 
 def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
     model = plan.model
-    program, handles, repeated = Program(model.parameters, OWN + 2 * shape.boxed + len(plan.sums)), [], []
+    inputs = OWN + 2 * shape.boxed + len(plan.sums)
+    program, handles, repeated, reads = Program(model.parameters, inputs), [], [], []
 
     def columns(species: int, prefix: str = "", first: int = OWN) -> dict[str, int]:
         return {prefix + name: first + c for c, name in enumerate(model.species[species].variable_names)}
@@ -126,6 +127,7 @@ def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
         uses = Counter(scope[n.id] for n in walk(expr) if isinstance(n, Name) and n.id in scope)
         twice = [register for register, count in uses.most_common() if count > 1 and register != DISTANCE]
         repeated.extend([*twice, DISTANCE, DISTANCE][:2])
+        reads.extend([register in uses for register in range(inputs)])
 
     moving = {r for m in plan.motions for r in (m.drift, m.noise)}
     slopes = []
@@ -148,6 +150,7 @@ def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
         "high": program.registers(),
         "handle": handles,
         "repeated": repeated,
+        "reads": reads,
         "first_need": _firsts(rule.needs for rule in plan.rules),
         "need": (q for rule in plan.rules for q in rule.needs),
     }
@@ -207,6 +210,9 @@ def _motions(plan: Plan, shape: Shape) -> dict[str, Any]:
             for m, length in zip(plan.motions, lengths, strict=True)
         ),
         "stepped": (plan.stepped(i) * (1 + (i in shape.noisy_species)) for i in everyone),
+        "narrow_rule": (r in shape.narrow_rules for r in range(len(plan.rules))),
+        "coupled_feature": shape.coupled_features,
+        "square_root_wall": shape.square_root_walls,
         "first_frozen": _firsts(map(plan.frozen, everyone)),
         "frozen": (q for i in everyone for q in plan.frozen(i)),
         "felt": (
