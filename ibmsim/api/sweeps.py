@@ -18,7 +18,7 @@ from ibmsim.execution.scheduler import Progress, Scheduler
 from ibmsim.execution.stopping import time_limit
 from ibmsim.execution.task import Recipe, branched_seed
 from ibmsim.model import Model, override
-from ibmsim.results import manifest, read
+from ibmsim.results import manifest, passages, read
 from ibmsim.results.folder import Folder, status_after
 from ibmsim.results.store import SERIES
 from ibmsim.results.summary import summarise
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _PARTS: dict[str, tuple[str | None, ...]] = {"run": (None,), "limit": (None,), "compare": ("limit", "run")}
 _MOST_TRIED = 1000  # points, in search of one that is valid
+_STOPPED = "Means leave out the replicates that a passage has stopped; sweep.csv says how many remain."
 _MOST_WARNINGS = 10
 
 
@@ -210,6 +211,8 @@ class _Study:
 
             return [measure(read(folder / "run"), read(folder / "limit"), self._stored["tolerance"]).row()]
         assert point.model
+        if passages.stopping(point.model):
+            self._note({"warnings": [_STOPPED]})
         return _series_rows(folder, point.model)
 
 
@@ -222,6 +225,8 @@ def _series_rows(folder: Path, model: Model) -> Iterator[Row]:
         raise InputError(
             "this file is damaged", "Delete its folder and resume.", str(folder / SERIES)
         ) from None
+    if stochastic:
+        summary = summary.with_shares(list(passages.passages_of(model)), model.run.replicates)
     statistics = summary.mean, summary.se, summary.sd, summary.count
     return (
         dict(zip(SERIES_COLUMNS[: None if stochastic else 3], (time, *cells), strict=False))

@@ -109,8 +109,9 @@ def _show(result: Sweep, points: list[dict[str, Any]]) -> None:
         shown = list(_COMPARED)
     else:
         screen.say("Means at the last time." if seed else "Values at the last time.")
-        quantities = dict.fromkeys(q for point in points for q in point if f"{q}:se" in point)
-        shown = [q for q in quantities if q.endswith((".density", ".mean"))][: max(1, 4 - len(result.vary))]
+        quantities = [q for q in result.main_quantities(points) if not q.endswith((".sd", "_sd"))]
+        varying = [q for q in quantities if len({point.get(q) for point in points}) > 1]
+        shown = (varying or quantities)[: max(1, 4 - len(result.vary))]
     labels = [*result.vary, *["status"] * bool(result.failed)]
     rows = [
         [*(_label(p[label]) for label in labels), *(_entry(q, p.get(q)) for q in shown)]

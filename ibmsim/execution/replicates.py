@@ -12,8 +12,9 @@ from ibmsim.errors import RunError
 from ibmsim.execution import checkpoint
 from ibmsim.execution.task import Recipe, Report, Task, seed_of
 from ibmsim.process import Arrays, Path, Process
-from ibmsim.results import archive, series
+from ibmsim.results import archive, passages, series
 from ibmsim.results.archive import Bytes
+from ibmsim.results.categories import with_names
 from ibmsim.results.piece import Piece, Tally
 
 _REPORT_SECONDS = 0.1
@@ -166,9 +167,12 @@ class _Batch:
                 state.clear()  # it is as large as the population
             while True:
                 goal = ends[piece.snapshots] if piece.snapshots < len(ends) else len(stops)
-                position += self._advance(path, replicate, position, min(goal, position + len(self.rows)))
+                filled = self._advance(path, replicate, position, min(goal, position + len(self.rows)))
+                position += filled
                 if position == goal and piece.snapshots < len(ends):
-                    outbox.add_arrays(f"{replicate}/{piece.snapshots}", path.snapshot())
+                    if not passages.is_stopped(self.model, self.rows[filled - 1]):
+                        snapshot = with_names(self.model, path.snapshot())
+                        outbox.add_arrays(f"{replicate}/{piece.snapshots}", snapshot)
                     piece.snapshots += 1
                 if position == len(stops):
                     break
@@ -246,7 +250,7 @@ def _solve(recipe: Recipe, send: Send, halted: Halted) -> None:
         if outbox.due:
             outbox.send(Report(share=1.0))
     for index, snapshot in enumerate(solution.snapshots):
-        outbox.add_arrays(f"0/{index}", snapshot)
+        outbox.add_arrays(f"0/{index}", with_names(recipe.model, snapshot))
         outbox.piece.snapshots += 1
     if solution.failure is None:
         outbox.finish(Tally())

@@ -12,7 +12,7 @@ from PIL import Image
 from ibmsim.analysis.statistics.distributions import marginal
 from ibmsim.errors import InputError
 from ibmsim.figures import profiles, selection, style
-from ibmsim.figures.captions import caption, moment, shown_replicate, spread_over
+from ibmsim.figures.captions import caption, moment, shown_replicate, snapshot_count, spread_over
 from ibmsim.figures.planes import Plane
 from ibmsim.figures.stand import Stand
 from ibmsim.model.population import PopulationModel
@@ -25,9 +25,11 @@ Scene = tuple[Figure, Axes, Callable[[Axes, int], None]]  # the last draws a sna
 def check_animable(result: Result) -> None:
     """Refuse a result that has nothing to animate, saying why."""
     place = str(result.folder)
-    if not isinstance(result.model, PopulationModel) or not any(s.variables for s in result.model.species):
+    if not isinstance(result.model, PopulationModel) or all(
+        variable.values for species in result.model.species for variable in species.variables
+    ):
         raise InputError("there is no trait or space to animate", "Leave out --animate.", place)
-    if len(result.snapshot_times) < 2:
+    if snapshot_count(result) < 2:
         remedy = f"Run again with --set output.snapshots.every={result.model.end / 50:g}."
         raise InputError("an animation needs at least two snapshots", remedy, place)
     if not (selection.views(result) or selection.lines(result)):
@@ -39,11 +41,11 @@ def check_animable(result: Result) -> None:
 def animate(result: Result) -> bytes:
     """The GIF file."""
     check_animable(result)
-    indices = spread_over(len(result.snapshot_times), _MOST_FRAMES)
+    indices = spread_over(snapshot_count(result), _MOST_FRAMES)
     figure, axes, draw = _scene(result, indices)
     frames = []
     for index in indices:
-        for artist in (*axes.collections, *axes.patches, *axes.texts):
+        for artist in (*axes.collections, *axes.patches, *axes.images, *axes.texts):
             artist.remove()
         draw(axes, index)
         frames.append(Image.open(io.BytesIO(style.render(figure, dpi=100))).convert("RGB").quantize(255))

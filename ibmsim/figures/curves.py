@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ibmsim.analysis.comparison.gaps import species_names
 from ibmsim.analysis.statistics.intervals import NORMAL_90, average
 from ibmsim.figures import style
-from ibmsim.figures.captions import caption
+from ibmsim.figures.captions import caption, replicate_label, shown_replicate
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel
 from ibmsim.results import Result
@@ -47,13 +46,13 @@ def time_axis(axes: Axes, times: Floats) -> None:
 
 def sizes(result: Result) -> Figure:
     """The density of each species, in one panel unless that would flatten some."""
-    model, names = result.model, species_names(result.model)
+    model, names = result.model, result.model.species_names
     peaks = [np.nan_to_num(result[f"{name}.density"]).max(initial=0) for name in names]
     together = max(peaks) <= 12 * min(peaks) or len(names) > 9
     figure, axes = style.panels(1 if together else len(names), title=caption(result))
     for index, name in enumerate(names):
         panel = axes[0 if together else index]
-        _curve(panel, result, f"{name}.density", index, name)
+        curve(panel, result, f"{name}.density", index, name)
         if not together:
             style.heading(panel, name)
     for panel in axes:
@@ -69,7 +68,7 @@ def sizes(result: Result) -> Figure:
     if not any(peaks):
         style.remark(axes[0], "nobody at any recorded time")
     named = [line for line in axes[0].lines if together and line.get_label() in names]
-    style.legend(figure, [*named, *_keys(result)])
+    style.legend(figure, [*named, *keys(result)])
     return figure
 
 
@@ -86,14 +85,14 @@ def observables(result: Result) -> Figure | None:
         return None
     figure, axes = style.panels(len(columns), title=caption(result))
     for panel, (index, column) in zip(axes, columns, strict=True):
-        _curve(panel, result, column, index, column)
+        curve(panel, result, column, index, column)
         panel.set_ylabel(column)
         time_axis(panel, result.times)
-    style.legend(figure, [key for key in _keys(result) if result.stochastic])
+    style.legend(figure, [key for key in keys(result) if result.stochastic])
     return figure
 
 
-def _curve(axes: Axes, result: Result, column: str, index: int, label: str) -> None:
+def curve(axes: Axes, result: Result, column: str, index: int, label: str) -> None:
     """A column's mean over time, with a band for the replicates or for the predicted spread."""
     rows = drawn_rows(len(result.times))
     times, samples, colour = result.times[rows], np.atleast_2d(result[column])[:, rows], style.colour(index)
@@ -101,7 +100,7 @@ def _curve(axes: Axes, result: Result, column: str, index: int, label: str) -> N
     band = None
     if len(samples) > 1:
         band = middle_90(samples)
-        axes.plot(times, samples[0], color=colour, linewidth=0.6, alpha=0.8)
+        axes.plot(times, samples[shown_replicate(result)], color=colour, linewidth=0.6, alpha=0.8)
     elif f"{column}_sd" in result.columns:
         width = NORMAL_90 * result[f"{column}_sd"][rows]
         band = mean - width, mean + width
@@ -112,8 +111,17 @@ def _curve(axes: Axes, result: Result, column: str, index: int, label: str) -> N
     axes.plot(times, mean, color=colour, linewidth=1.8, linestyle=dashes, marker=marker, label=label)
 
 
-def _keys(result: Result) -> list[Line2D | Patch]:
-    """The legend's entries for the bands and thin lines of `_curve`."""
+def steps(axes: Axes, edges: Floats, samples: Floats, colour: str, shown: int) -> None:
+    """Like `curve`, for values [replicate, interval] that hold between times."""
+    if len(samples) > 1:
+        low, high = middle_90(samples)
+        axes.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=style.BAND, linewidth=0)
+        axes.stairs(samples[shown], edges, baseline=None, color=colour, linewidth=0.6, alpha=0.8)
+    axes.stairs(average(samples), edges, baseline=None, color=colour, linewidth=1.8)
+
+
+def keys(result: Result) -> list[Line2D | Patch]:
+    """The legend's entries for the bands and thin lines of `curve`."""
 
     def band(label: str) -> Patch:
         return Patch(color=style.GREY, alpha=0.3, linewidth=0, label=label)
@@ -121,7 +129,7 @@ def _keys(result: Result) -> list[Line2D | Patch]:
     if result.stochastic and result.replicates > 1:
         return [
             band("90% of replicates"),
-            Line2D([], [], color=style.GREY, linewidth=0.6, label="replicate 0"),
+            Line2D([], [], color=style.GREY, linewidth=0.6, label=replicate_label(result)),
         ]
     if any(column.endswith("_sd") and column not in result.model.columns for column in result.columns):
         return [band(f"90% of runs at K = {result.model.K:g}, predicted")]

@@ -39,7 +39,8 @@ def draw(model: PopulationModel, genealogy: Genealogy, title: str) -> Figure:
     """A panel of ancestral lines for each inherited variable, and one that counts the ancestors."""
     born = genealogy.parent >= 0
     # A variable that is the same at every birth, such as age, says nothing of descent.
-    shown = [name for name, x in genealogy.state.items() if len(np.unique(x[born & ~np.isnan(x)])) > 1]
+    numbers = {name: x for name, x in genealogy.state.items() if x.dtype.kind == "f"}
+    shown = [name for name, x in numbers.items() if len(np.unique(x[born & ~np.isnan(x)])) > 1]
     shown = shown[:_MOST_VARIABLES]
     figure, axes = style.panels(len(shown) + 1, size=(4.8, 3.6), title=title)
     living = np.flatnonzero(genealogy.alive)
@@ -47,6 +48,7 @@ def draw(model: PopulationModel, genealogy: Genealogy, title: str) -> Figure:
     colours = {species.name: style.colour(i) for i, species in enumerate(model.species)}
     for panel, name in zip(axes, shown, strict=False):
         moves = any(name in species.dynamics for species in model.species)
+        moves |= any(p.same and (name in p.laws or p.dispersal) for e in model.events for p in e.products)
         _lines(panel, genealogy, genealogy.state[name], tips, moves, colours)
         panel.set(xlabel="time", ylabel=f"{name} at birth" if moves else name, xlim=(0, genealogy.end))
         some = f"{len(tips):,} of the {len(living):,}" if len(tips) < len(living) else f"all {len(living):,}"

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ibmsim.analysis.comparison import Comparison
-from ibmsim.analysis.comparison.gaps import species_names
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption, moment, spread_over, versus
 from ibmsim.results import Result
@@ -17,7 +16,7 @@ from ibmsim.results import Result
 def predicted_pairs(result: Result) -> Figure | None:
     """The pair correlations of the moment equations, at a few times."""
     last = result.snapshot(-1)
-    names = [name for name in species_names(result.model) if f"{name}.pair.correlation" in last]
+    names = [name for name in result.model.species_names if f"{name}.pair.correlation" in last]
     if not names:
         return None
     figure, axes = style.panels(len(names), title=caption(result))

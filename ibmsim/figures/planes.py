@@ -9,14 +9,14 @@ from typing import cast
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import Normalize, PowerNorm, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ibmsim.analysis.statistics.distributions import grid_of, marginal, masses_of
+from ibmsim.analysis.statistics.distributions import grid_of, marginal, masses_of, split
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption, moment, shown_replicate
-from ibmsim.figures.profiles import extent, scale_top
+from ibmsim.figures.profiles import extent, first_category, scale_top
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
 from ibmsim.process import Arrays
@@ -38,7 +38,9 @@ class Plane:
         self.snapshot = partial(result.snapshot, replicate=shown_replicate(result))
         self.is_map = all(variable in self.model.space for variable in pair)
         traits = species[0].variables[len(self.model.space) :]
-        self.coloured_by = traits[0] if self.is_map and len(species) == 1 and traits else None
+        self.category = first_category(species[0]) if len(species) == 1 else None
+        coloured = self.is_map and len(species) == 1 and traits and not self.category
+        self.coloured_by = traits[0] if coloured else None
         shown = [*pair, self.coloured_by] if self.coloured_by else pair
         found: list[list] = [[] for _ in shown]
         self.most, gridded = 0, False
@@ -77,7 +79,8 @@ class Plane:
         if self.as_density and self.key:
             edges, density = self._density(snapshot)
             norm = cast(Normalize, self.key[0].norm)
-            axes.pcolormesh(*edges, density.T, cmap=style.AMOUNT, norm=norm, rasterized=True)
+            image = self._blend(snapshot, self.category, norm) if self.category else density.T
+            axes.pcolormesh(*edges, image, cmap=style.AMOUNT, norm=norm, rasterized=True)
             occupied = bool(density.any())
         else:
             occupied = sum([self._dots(axes, snapshot, each) for each in self.species]) > 0
@@ -95,8 +98,13 @@ class Plane:
             axes.set_aspect("equal")
 
     def add_key(self, figure: Figure, axes: Sequence[Axes]) -> None:
-        """Add the colour bar, or a legend of the species."""
-        if self.key:
+        """Add the colour bar, or a legend of the categories or of the species."""
+        if self.category:
+            marks = enumerate(self.category.values)
+            style.legend(
+                figure, [Line2D([], [], ls="", marker="o", color=style.colour(i), label=v) for i, v in marks]
+            )
+        elif self.key:
             style.colour_bar(figure, self.key[0], axes, self.key[1])
         elif len(self.species) > 1:
             style.legend(
@@ -120,9 +128,19 @@ class Plane:
         look = self.marker_style(species)
         if self.coloured_by and self.key and len(x):
             look["color"] = self.key[0].to_rgba(snapshot[f"{species.name}.{self.coloured_by.name}"])
+        if self.category and len(x):
+            names, values = snapshot[f"{species.name}.{self.category.name}"], np.array(self.category.values)
+            look["color"] = _colours(self.category)[np.argmax(names[:, None] == values, axis=1)]
         area = float(np.clip(4000 / max(self.most, 1), 0.35, 14))
         axes.scatter(x, y, s=area, linewidths=0, rasterized=self.most > 3000, **look)
         return len(x)
+
+    def _blend(self, snapshot: Arrays, category: Variable, norm: Normalize) -> Floats:
+        """Each cell in the mean colour of its categories, paler where the density is lower."""
+        parts = np.array([self._density(part)[1] for part in split(snapshot, self.species[0], category)]).T
+        total = parts.sum(axis=2, keepdims=True)
+        mixed = np.divide(parts, total, out=np.zeros_like(parts), where=total > 0) @ _colours(category)
+        return np.clip(1 - np.asarray(norm(total, clip=True)) * (1 - mixed), 0, 1)
 
     def _density(self, snapshot: Arrays) -> tuple[list[Floats], Floats]:
         """The edges of cells in the plane and the density in each, from a grid or from individuals."""
@@ -139,6 +157,11 @@ class Plane:
                 masses += np.histogramdd(points, edges, weights=masses_of(snapshot, species, self.model.K))[0]
         hidden = np.prod([axis.length for axis in self.model.space if axis not in self.pair])
         return edges, masses / np.outer(*map(np.diff, edges)) / hidden
+
+
+def _colours(category: Variable) -> Floats:
+    """Red, green and blue for each value."""
+    return np.array([to_rgb(style.colour(index)) for index in range(len(category.values))])
 
 
 def snapshots(plane: Plane) -> Figure:

@@ -16,9 +16,17 @@ from ibmsim.analysis.statistics.distributions import (
     marginals_at,
     pooled,
     sampled_replicates,
+    split,
 )
 from ibmsim.figures import style
-from ibmsim.figures.captions import caption, moment, replicate_label, shown_replicate, spread_over
+from ibmsim.figures.captions import (
+    caption,
+    moment,
+    replicate_label,
+    shown_replicate,
+    snapshot_count,
+    spread_over,
+)
 from ibmsim.figures.curves import drawn_rows, time_axis
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
@@ -31,6 +39,8 @@ _MOST_PANELS = 8
 def extent(variable: Variable, marginals: Iterable[Marginal], whole: bool = False) -> tuple[float, float]:
     """The part of a variable's range that is worth showing."""
     ends = [each.quantiles(np.array([5e-4, 1 - 5e-4])) for each in marginals if each.total > 0]
+    if variable.whole and ends:
+        return float(np.min(ends)) - 0.5, float(np.max(ends)) + 0.5
     bounded = bool(np.isfinite(variable.length))
     if bounded and (whole or not ends):
         return variable.low, variable.high
@@ -46,6 +56,10 @@ def bins(
     span: tuple[float, float], marginals: Sequence[Marginal], fewest: int = 16, most: int = 160
 ) -> Floats:
     """Edges as fine as the data bear: a grid's own, or more bins for more individuals."""
+    points = [each.points for each in marginals if not each.gridded and each.total > 0]
+    if points and span[0] % 1 == 0.5 and not any(np.any(each % 1) for each in points):  # a whole trait
+        width = np.ceil((span[1] - span[0]) / most)
+        return np.arange(span[0], span[1] + width - 0.5, width)
     draws = [_draws(each) for each in marginals if not each.gridded and each.total > 0]
     if draws:
         most = int(np.clip(5 * max(draws) ** (1 / 3), fewest, most))
@@ -110,7 +124,7 @@ def _history(figure: Figure, axes: Axes, result: Result, species: Species, varia
     )
     shown = shown_replicate(result)
     mean, width = means[shown], widths[shown]
-    indices = spread_over(len(result.snapshot_times), 400)
+    indices = spread_over(snapshot_count(result), 400)
     found = [
         marginal(result.snapshot(i, shown), species, variable.name, model.K).thinned(20_000) for i in indices
     ]
@@ -151,7 +165,7 @@ def _profiles(axes: Axes, result: Result, species: Species, variable: Variable) 
     """A variable's distribution at a few times, averaged over replicates."""
     model = result.model
     assert isinstance(model, PopulationModel)
-    indices = spread_over(len(result.snapshot_times), 6)
+    indices = spread_over(snapshot_count(result), 6)
     replicates = sampled_replicates(result, 25)
     found = [pooled(marginals_at(result, i, species, replicates)[variable.name]) for i in indices]
     edges = bins(extent(variable, found, whole=variable in model.space), found)
@@ -168,6 +182,46 @@ def _profiles(axes: Axes, result: Result, species: Species, variable: Variable) 
     style.heading(axes, f"mean of {len(replicates)} replicates" if len(replicates) > 1 else "")
     axes.set(xlabel=variable.name, ylabel=density_label(model, variable))
     axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.08 * scale_top(profiles)))
+
+
+def by_category(result: Result, variables: Sequence[tuple[Species, Variable]]) -> Figure | None:
+    """A row for each variable of a species with categories: its profile in one replicate, stacked by them."""
+    model, shown = result.model, shown_replicate(result)
+    assert isinstance(model, PopulationModel)
+    rows = [(species, v, trait) for species, v in variables if (trait := first_category(species))][
+        :_MOST_PANELS
+    ]
+    if not rows:
+        return None
+    indices = spread_over(snapshot_count(result), 4)
+    snapshots, across = [result.snapshot(index, shown) for index in indices], len(indices)
+    figure, axes = style.panels(
+        across * len(rows), across, (max(2.6, 5 / across), 2.7), caption(result, True)
+    )
+    for row, (species, variable, trait) in enumerate(rows):
+        found = [
+            [marginal(part, species, variable.name, model.K) for part in split(each, species, trait)]
+            for each in snapshots
+        ]
+        every = [each for parts in found for each in parts]
+        edges = bins(extent(variable, every, whole=variable in model.space), every, most=80)
+        stacks = [np.cumsum([each.binned(edges) for each in parts], axis=0) for parts in found]
+        stacks = [stack / cross_section(model, variable) for stack in stacks]
+        for panel, index, stack in zip(axes[across * row :], indices, stacks, strict=False):
+            for rank, (value, top) in reversed(list(enumerate(zip(trait.values, stack, strict=True)))):
+                colour, label = style.colour(rank), f"{species.name}.{trait.name}.{value}"
+                panel.stairs(top, edges, fill=True, color=colour, linewidth=0, label=label)
+            panel.set(xlabel=variable.name, xlim=(edges[0], edges[-1]))
+            panel.set_ylim(0, 1.08 * scale_top(each[-1] for each in stacks))
+            style.heading(panel, moment(result.snapshot_times[index]))
+        axes[across * row].set_ylabel(density_label(model, variable))
+    style.legend(figure)
+    return figure
+
+
+def first_category(species: Species) -> Variable | None:
+    """The categorical trait by which figures colour a species."""
+    return next((variable for variable in species.variables if variable.values), None)
 
 
 def outline(edges: Floats, profile: Floats) -> tuple[Floats, Floats]:

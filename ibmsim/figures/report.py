@@ -43,6 +43,8 @@ _CAPTIONS = {
     "other-columns": "The columns outside the verdict.",
     "distributions": "The distribution of each variable, averaged over replicates, and how far mass must "
     "move on average to turn one into the other.",
+    "passages": "The share of replicates that have not yet met each passage's condition.",
+    "run-events": "How often each named event happens in the simulation, and its total in each replicate.",
     "pairs": "How often two individuals lie at a distance, relative to a uniform random pattern. "
     "Above 1 they cluster, and below 1 they avoid each other.",
 }

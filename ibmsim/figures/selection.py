@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 from ibmsim.analysis.comparison import Comparison
 from ibmsim.analysis.comparison.convergence import Convergence
-from ibmsim.analysis.comparison.gaps import species_names
-from ibmsim.analysis.statistics.distributions import grid_of
-from ibmsim.figures import comparison, curves, planes, profiles
-from ibmsim.figures.captions import shown_replicate, spread_over
+from ibmsim.analysis.statistics.distributions import grid_of, snapshots_at
+from ibmsim.figures import comparison, curves, events, planes, profiles
+from ibmsim.figures.captions import shown_replicate, snapshot_count, spread_over, versus
 from ibmsim.figures.pairs import predicted_pairs
 from ibmsim.figures.stand import Stand, radii, stand_and_sizes
 from ibmsim.model.population import PopulationModel, Species, Variable
+from ibmsim.process import Arrays
 from ibmsim.results import Result
 
 Named = Iterator[tuple[str, Figure]]  # by the stem of the file name, which never holds a user's text
@@ -31,6 +31,7 @@ def figures(result: Result) -> Named:
     if figure := curves.observables(result):
         yield "observed", figure
     if isinstance(result.model, PopulationModel):
+        yield from events.figures(result)
         yield from states(result)
         if result.model.genealogy and result.command == "run":
             from ibmsim.figures import lineages
@@ -49,17 +50,21 @@ def compared(outcome: Comparison | Convergence) -> Named:
         yield "convergence", comparison.against_size(outcome)
         outcome = outcome.comparisons[-1]
     yield from comparison.figures(outcome)
+    if figure := events.survival(outcome.run, outcome.limit, versus(outcome)):
+        yield "passages", figure
+    if isinstance(outcome.run.model, PopulationModel) and (figure := events.incidence(outcome.run)):
+        yield "run-events", figure
     for result in (outcome.run, outcome.limit) if isinstance(outcome.run.model, PopulationModel) else ():
         yield from ((f"{result.command}-{name}", figure) for name, figure in states(result))
 
 
 def states(result: Result) -> Named:
     """Where the individuals are, and what they are like."""
-    model, count = result.model, len(result.snapshot_times)
+    model, count = result.model, snapshot_count(result)
     assert isinstance(model, PopulationModel)
     if not count:
         return
-    if figure := predicted_pairs(result):
+    if result.method == "moments" and (figure := predicted_pairs(result)):
         yield "pairs", figure
     on_lines = lines(result)
     for name, wanted in (("traits", False), ("map", True)):
@@ -67,12 +72,14 @@ def states(result: Result) -> Named:
             result, [(s, v) for s, v in on_lines if (v in model.space) == wanted]
         ):
             yield name, figure
+    if figure := profiles.by_category(result, on_lines):
+        yield "by-category", figure
     stand = Stand(result, spread_over(count, 3)) if has_stand(result) else None
     if stand:
         yield "stand", stand_and_sizes(stand)
     used: dict[str, int] = {}
     for name, species, pair in views(result):
-        if name == "map" and stand and stand.share == 1:
+        if name == "map" and stand and stand.share == 1 and not profiles.first_category(species[0]):
             continue
         used[name] = used.get(name, 0) + 1
         numbered = name if used[name] == 1 else f"{name}-{used[name]}"
@@ -125,8 +132,9 @@ def views(result: Result) -> list[View]:
         if not has_stand(result):
             others += [("space-trait", (species,), (axis, trait)) for axis in axes[:1] for trait in traits]
         others += [("trait-trait", (species,), (traits[0], trait)) for trait in traits[1:]]
-    # Individuals of several species share a map, unless they are too many to tell apart.
-    if maps and result.command == "run" and _most_individuals(result) <= planes.MOST_DOTS:
+    # Individuals of several species share a map, unless they are too many, or colour shows a category.
+    coloured = any(variable.values for species in model.species for variable in species.variables)
+    if maps and not coloured and result.command == "run" and _most_individuals(result) <= planes.MOST_DOTS:
         maps = [("map", model.species, maps[0][2])]
     return [*maps, *others][:_MOST_VIEWS]
 
@@ -134,16 +142,21 @@ def views(result: Result) -> list[View]:
 def _most_individuals(result: Result) -> float:
     """A bound on the number of individuals at any time, in the replicate that is drawn."""
     shown = shown_replicate(result)
-    return sum(np.nanmax(result[f"{name}.count"][shown]) for name in species_names(result.model))
+    return sum(np.nanmax(result[f"{name}.count"][shown]) for name in result.model.species_names)
+
+
+def _last_snapshot(result: Result) -> Arrays:
+    """Of the shown replicate or, if that one is unfinished, of the first."""
+    index = snapshot_count(result) - 1
+    return next(iter(snapshots_at(result, index, [shown_replicate(result), 0])))
 
 
 def _resolved(result: Result, species: Species) -> list[Variable]:
-    """The variables that the snapshots hold, but for axes along which a limit is uniform."""
-    model, snapshot = result.model, result.snapshot(-1)
+    """The variables that the snapshots hold, but for categories, and axes along which a limit is uniform."""
+    model, snapshot = result.model, _last_snapshot(result)
+    numbers = [variable for variable in species.variables if not variable.values]
     assert isinstance(model, PopulationModel)
     if grid := grid_of(snapshot, species, species.variable_names):
         cells = dict(zip(species.variables, grid[1].shape, strict=True))
-        return [
-            variable for variable in species.variables if cells[variable] > 1 or variable not in model.space
-        ]
-    return [variable for variable in species.variables if f"{species.name}.{variable.name}" in snapshot]
+        return [variable for variable in numbers if cells[variable] > 1 or variable not in model.space]
+    return [variable for variable in numbers if f"{species.name}.{variable.name}" in snapshot]

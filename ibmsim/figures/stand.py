@@ -16,7 +16,7 @@ from ibmsim.figures import style
 from ibmsim.figures.planes import Plane
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Call, Expr, Name, names, substitute, walk
-from ibmsim.model.population import PopulationModel, Species
+from ibmsim.model.population import PopulationModel, Species, categories
 from ibmsim.process import Arrays
 from ibmsim.results import Result
 
@@ -55,7 +55,7 @@ class Stand(Plane):
         assert isinstance(result.model, PopulationModel)
         super().__init__(result, result.model.species, result.model.space, indices)
         self.radii = radii(self.model)
-        self.key, self.coloured_by, self.as_density = None, None, False
+        self.key, self.coloured_by, self.category, self.as_density = None, None, None, False
         self.share = min(1.0, math.sqrt(_MOST_DISCS / max(self.most, 1)))
         margin = (1 - self.share) / 2
         self.spans = [
@@ -68,9 +68,11 @@ class Stand(Plane):
     def radius(self, snapshot: Arrays, species: Species) -> Floats:
         """The radius of each individual of a species."""
         state = {name: snapshot[f"{species.name}.{name}"] for name in species.variable_names}
-        values = evaluate(self.radii[species.name], {**self.model.parameters, **state})
+        for name, values in categories(species.variables).items():  # formulas see a category as its index
+            state[name] = np.argmax(state[name][:, None] == np.array(values), axis=1)
+        radius = evaluate(self.radii[species.name], {**self.model.parameters, **state})
         return np.broadcast_to(
-            np.clip(np.nan_to_num(values, posinf=0), 0, None), state[self.pair[0].name].shape
+            np.clip(np.nan_to_num(radius, posinf=0), 0, None), state[self.pair[0].name].shape
         )
 
     def draw(self, axes: Axes, index: int) -> None:

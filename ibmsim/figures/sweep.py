@@ -83,9 +83,8 @@ def _labels(sweep: Sweep, points: list[dict[str, Any]]) -> dict[str, str]:
     known = dict.fromkeys(key for point in points for key, value in point.items() if value is not None)
     if sweep.command == "compare":
         return {key: label for key, label in _COMPARED.items() if key in known}
-    quantities = [key for key in known if any(f"{key}:se" in point for point in points)]
-    # A count is its density over again.
-    return {key: key for key in [q for q in quantities if not q.endswith(".count")][:_MOST_PANELS]}
+    quantities = [key for key in sweep.main_quantities(points) if key in known][:_MOST_PANELS]
+    return {key: f"{key}, among those passed" if f"{key}.share" in known else key for key in quantities}
 
 
 def _lines(axes: Axes, vary: dict[str, list[str]], values: Floats) -> None:

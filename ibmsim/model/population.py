@@ -225,6 +225,10 @@ class PopulationModel(BaseModel):
         return tuple(sorted(timed, key=lambda event: event.actor is None))
 
     @property
+    def species_names(self) -> tuple[str, ...]:
+        return tuple(species.name for species in self.species)
+
+    @property
     def volume(self) -> float:
         return float(math.prod(axis.length for axis in self.space))
 

@@ -52,6 +52,10 @@ class PredatorPreyModel(BaseModel):
     predator: Predator
 
     @property
+    def species_names(self) -> tuple[str, ...]:
+        return ("prey", "predator")
+
+    @property
     def columns(self) -> tuple[str, ...]:
         """Of `series.csv`, after `replicate` and `time`."""
         return ("prey.count", "prey.density", "predator.count", "predator.density", "predator.searching")

@@ -22,28 +22,30 @@ Ints = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False)
 class Genealogy:
-    """The individuals alive at the end of one replicate, and their ancestors. Parents precede children."""
+    """The individuals alive at the end of one replicate, and their ancestors. Parents precede children.
+
+    An individual that an event changes keeps its one entry, with the species and the state of its birth.
+    """
 
     id: Ints
     parent: Ints  # an id; -1 for founders and immigrants
     species: NDArray[np.str_]
     birth: Floats
     death: Floats  # NaN for the living
-    state: dict[str, Floats]  # by variable, at birth; NaN where the species lacks it
+    state: dict[str, NDArray[Any]]  # by variable, at birth; NaN, or "" among names, if the species lacks it
     end: float
+    partner: Ints | None = None  # the id of a second parent, or -1; None if the model has no such births
 
     @classmethod
-    def of(cls, model: PopulationModel, records: Arrays) -> Genealogy:
-        """From the arrays that a finished replicate recorded."""
+    def of(cls, model: PopulationModel, records: Arrays, end: float | None = None) -> Genealogy:
+        """From the arrays that a finished replicate recorded. `end` is when a passage stopped it."""
         ids, parent, kind, birth, death, packed = (
             records[f"genealogy.{key}"] for key in ("id", "parent", "species", "birth", "death", "state")
         )
-        state = {name: np.full(len(ids), np.nan) for name in _variables(model)}
-        for index, species in enumerate(model.species):
-            for column, name in enumerate(species.variable_names):
-                state[name][kind == index] = packed[kind == index, column]
+        state = {name: _state(model, name, kind, packed) for name in _variables(model)}
         names = np.array([species.name for species in model.species])
-        return cls(ids, parent, names[kind], birth, death, state, model.end)
+        end = model.end if end is None else end
+        return cls(ids, parent, names[kind], birth, death, state, end, records.get("genealogy.partner"))
 
     def __len__(self) -> int:
         return len(self.id)
@@ -115,9 +117,11 @@ def export(model: PopulationModel, replicates: Iterable[Genealogy], folder: Path
         open(folder / TREES, "w", encoding="utf-8", newline="") as trees,
     ):
         table = csv.writer(table_file, lineterminator="\n")
-        heads = ["replicate", "id", "parent", "species", "birth", "death"]
-        table.writerow([*heads, *(f"state.{name}" for name in _variables(model))])
         for replicate, genealogy in enumerate(replicates):
+            if replicate == 0:
+                parents = ["parent"] if genealogy.partner is None else ["parent", "partner"]
+                states = [f"state.{name}" for name in _variables(model)]
+                table.writerow(["replicate", "id", *parents, "species", "birth", "death", *states])
             table.writerows(_rows(replicate, genealogy))
             if tree := genealogy.newick():
                 trees.write(f"[replicate {replicate}] [&R] {tree}\n")
@@ -131,15 +135,31 @@ def _rows(replicate: int, genealogy: Genealogy) -> Iterator[tuple[Any, ...]]:
         cells[missing] = ""
         return list(cells)
 
-    numbers = (genealogy.birth, genealogy.death, *genealogy.state.values())
+    values = (genealogy.birth, genealogy.death, *genealogy.state.values())
     return zip(
         [replicate] * len(genealogy),
         genealogy.id.tolist(),
-        blanked(genealogy.parent, genealogy.parent < 0),
+        *(blanked(ids, ids < 0) for ids in (genealogy.parent, genealogy.partner) if ids is not None),
         genealogy.species.tolist(),
-        *(blanked(column, np.isnan(column)) for column in numbers),
+        *(blanked(column, column != column) for column in values),
         strict=True,
     )
+
+
+def _state(model: PopulationModel, name: str, kind: Ints, packed: Floats) -> NDArray[Any]:
+    """One variable of everyone: numbers, or text if it is categorical in any species."""
+    owners = [
+        (kind == index, column, variable)
+        for index, species in enumerate(model.species)
+        for column, variable in enumerate(species.variables)
+        if variable.name == name
+    ]
+    is_text = any(variable.values for _, _, variable in owners)
+    state = np.full(len(kind), "", dtype=object) if is_text else np.full(len(kind), np.nan)
+    for own, column, variable in owners:
+        values = packed[own, column]
+        state[own] = np.array(variable.values)[values.astype(np.int64)] if variable.values else values
+    return state.astype(str) if is_text else state
 
 
 def _variables(model: PopulationModel) -> list[str]:

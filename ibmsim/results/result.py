@@ -15,7 +15,7 @@ from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model, load
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
-from ibmsim.results import archive, manifest, series
+from ibmsim.results import archive, manifest, passages, series
 from ibmsim.results.folder import SCENARIO
 from ibmsim.results.genealogy import Genealogy
 from ibmsim.results.manifest import Manifest
@@ -26,7 +26,8 @@ class Result:
     """The outcome of `run` or `limit`.
 
     `result[column]` is an array [replicate, time], or [time] for a deterministic limit. Unless `status`
-    is "complete", the last replicate may stop early; NaN then stands for its missing rows.
+    is "complete", the last replicate may stop early; NaN then stands for its missing rows. It also
+    stands for the cells of a replicate that a passage has stopped.
     """
 
     def __init__(self, folder: Path, stored: Manifest, model: Model | None = None) -> None:
@@ -63,6 +64,13 @@ class Result:
         return self._table[1].shape[1]
 
     @cached_property
+    def stop_times(self) -> Floats:
+        """For each replicate, when a passage stopped it; infinite if none did."""
+        columns = [np.atleast_2d(self[c]) for c in passages.stopping(self.model) if c in self.columns]
+        first = [np.fmin.reduce(column, axis=1, initial=np.inf) for column in columns]
+        return np.min([np.full(self.replicates, np.inf), *first], axis=0)
+
+    @cached_property
     def snapshot_times(self) -> Floats:
         """Of the snapshots that replicate 0 reached."""
         return self._arrays(0, "times").get("", np.empty(0))[: self._reached(0)]
@@ -84,7 +92,11 @@ class Result:
         index %= len(times)
         if index >= len(times[: self._reached(replicate)]):
             raise IndexError(f"replicate {replicate} stopped before snapshot {index}")
-        return self._arrays(replicate, f"{replicate}/{index}/")
+        arrays = self._arrays(replicate, f"{replicate}/{index}/")
+        if not arrays and passages.stopping(self.model) and self.stop_times[replicate] <= times[index]:
+            when = f"at t = {self.stop_times[replicate]:g}, before snapshot {index}"
+            raise IndexError(f"a passage stopped replicate {replicate} {when}")
+        return arrays
 
     def records(self, replicate: int = 0) -> Arrays:
         """What a finished replicate gathered besides rows and snapshots, such as its genealogy."""
@@ -97,7 +109,8 @@ class Result:
         if "genealogy.id" not in records or not isinstance(self.model, PopulationModel):
             remedy = "It is kept for each finished replicate of a run with `output.genealogy: true`."
             raise InputError(f"replicate {replicate} has no genealogy", remedy, str(self.folder))
-        return Genealogy.of(self.model, records)
+        stop = self.stop_times[replicate] if passages.stopping(self.model) else np.inf
+        return Genealogy.of(self.model, records, float(min(stop, self.model.end)))
 
     def to_pandas(self) -> Any:
         """A DataFrame with the rows and columns of `series.csv`."""

@@ -27,6 +27,15 @@ class Summary:
         """The standard error of the mean."""
         return self.sd / np.sqrt(np.maximum(self.count, 1))
 
+    def with_shares(self, columns: list[str], replicates: int) -> Summary:
+        """With a further column `COLUMN.share` for each of these: the share of replicates with a value."""
+        present = self.count[:, [self.columns.index(column) for column in columns]]
+        share = present / replicates
+        sd = np.sqrt(share * (replicates - present) / (replicates - 1)) if replicates > 1 else share * np.nan
+        added = (np.full_like(share, replicates), share, sd, replicates - present)
+        joined = map(np.hstack, zip((self.count, self.mean, self.sd, self.zeros), added, strict=True))
+        return Summary(self.times, [*self.columns, *(f"{column}.share" for column in columns)], *joined)
+
 
 def summarise(path: Path, times: Floats) -> Summary:
     """Statistics of the rows of a `series.csv` at these times, which increase."""

@@ -103,6 +103,13 @@ class Sweep:
             found.append(point)
         return found
 
+    def main_quantities(self, points: list[dict[str, Any]]) -> list[str]:
+        """Of `points()`, the most telling first. A species' count is left out, as its density repeats it."""
+        known = dict.fromkeys(q for point in points for q in point if f"{q}:se" in point)
+        shares = [q for q in known if q.endswith(".share") and q.removesuffix(".share") in known]
+        repeats = {q.removesuffix("density") + "count" for q in known if q.endswith(".density")}
+        return [*shares, *(q for q in known if q not in repeats and q not in shares)]
+
     def result(self, point: int, part: str = "run") -> Result:
         """The full result of a point. For `compare`, `part` is "run" or "limit"."""
         return read(point_folder(self._root, point, part if self.command == "compare" else None))

@@ -14,7 +14,7 @@ def study(errors):
         strays = error * np.linspace(0.5, 1.5, 100)
         limit = SimpleNamespace(stochastic=False, method="density")
         return SimpleNamespace(
-            run=run, limit=limit, strays=strays, tolerance=0.05, verdict="agrees", judged=[]
+            run=run, limit=limit, strays=strays, tolerance=0.05, split=None, verdict="agrees", judged=[]
         )
 
     return Convergence([comparison(K, error) for K, error in zip(SIZES, errors, strict=True)])

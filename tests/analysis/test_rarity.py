@@ -32,5 +32,5 @@ BREEDS = {"species.child.birth": {"rate": 1}}
 def test_rarity_is_forgotten_only_where_the_supply_is_sure(model_of, changes, parents, lasts):
     counts = np.tile([0.0, 20, 500, 900], (6, 1))
     run = {"child.count": counts, "child.density": counts / 1000, "parent.count": parents + 0 * counts}
-    unseen = unseen_outcome(model_of(STAGES, changes), "child", run, counts[0] / 1000)
+    unseen = unseen_outcome(model_of(STAGES, changes), "child", "child.density", run, counts[0] / 1000)
     assert unseen == pytest.approx([0, 0.02, 0.5 * lasts, 0.9 * lasts])

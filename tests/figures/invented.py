@@ -14,6 +14,7 @@ class Invented:
         self.stochastic = command == "run"
         self.replicates = replicates if self.stochastic else 1
         self.times, self.snapshot_times, self.manifest = model.times, model.snapshot_times, {}
+        self.stop_times = np.full(self.replicates, np.inf)
         self.counts, self.cells, self.columns = counts, cells or {}, model.columns
         random, shape = np.random.default_rng(0), (self.replicates, len(self.times))
         size = np.linspace(*counts, len(self.times)).round() + np.zeros(shape)
@@ -35,7 +36,13 @@ class Invented:
             density = np.array(count / self.model.K)
             for variable in species.variables:
                 key = f"{species.name}.{variable.name}"
-                if self.stochastic:
+                if variable.values and self.stochastic:
+                    arrays[key] = random.choice(variable.values, count)
+                elif variable.values:
+                    arrays[f"{key}.edges"] = np.arange(len(variable.values) + 1) - 0.5
+                    shares = np.arange(len(variable.values)) == index % len(variable.values)
+                    arrays[f"{species.name}.density"] = density = np.multiply.outer(density, shares)
+                elif self.stochastic:
                     arrays[key] = variable.low + variable.length * random.beta(2, 2, count)
                 else:
                     edges = np.linspace(0, 1, self.cells.get(variable.name, 20) + 1)

@@ -149,3 +149,32 @@ def test_an_animation_has_a_frame_for_each_snapshot(plants, axes):
         "species.tree.initial.state.r": None,
     }
     assert Image.open(io.BytesIO(animation.animate(plants(axes, overrides)))).n_frames == 3
+
+
+STATUS = {
+    "species.tree.traits.status": {"values": ["well", "sick"]},
+    "species.tree.initial.state.status": "well",
+}
+
+
+@pytest.mark.parametrize("command", ["run", "limit"])
+def test_a_category_is_never_drawn_as_a_number(plants, command):
+    made = drawn(plants(1, STATUS, command=command))
+    assert {"categories", "by-category"} < made.keys()
+    labels = {label for f in made.values() for a in f.axes for label in (a.get_xlabel(), a.get_ylabel())}
+    assert "status" not in labels
+
+
+def test_a_map_is_coloured_by_status(plants):
+    result = plants(2, STATUS)
+    colours = artists(drawn(result)["map"], PathCollection)[0].get_facecolors()
+    expected = [style.colour(int(name == "sick")) for name in result.snapshot(0)["tree.status"]]
+    np.testing.assert_allclose(colours, matplotlib.colors.to_rgba_array(expected))
+
+
+def test_a_gridded_map_takes_the_colour_of_the_status_present(plants):
+    figure = drawn(plants(2, STATUS, command="limit", cells={"r": 2, "dbh": 2}))["map"]
+    for index, axes in enumerate(figure.axes):
+        ink = (1 - axes.collections[0].get_array()).sum(axis=(0, 1))
+        expected = 1 - np.array(matplotlib.colors.to_rgb(style.colour(index)))
+        np.testing.assert_allclose(ink / ink.sum(), expected / expected.sum())

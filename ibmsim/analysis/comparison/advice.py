@@ -33,12 +33,14 @@ def advise(measured: Measurement, doubts: Sequence[str] = (), sizes_tried: bool 
     """A sentence for each thing to try. `doubts` are further reasons to suspect the solver."""
     model = measured.run.model
     if measured.verdict == "undecided":
-        return [_to_decide(measured)]
+        return [_to_decide(measured), *_two_outcomes(measured)]
     if measured.verdict == "agrees":
         noisy = (measured.single_run_error or 0) > measured.tolerance
         if noisy and measured.limit.method == "density" and _fits(model, "fluctuations"):
             return ["The equation gives the mean, not one run: --method fluctuations predicts their spread."]
         return []
+    if explained := _two_outcomes(measured):
+        return explained
     said = _left_out(measured)
     if doubts := [*causes.solver_doubts(measured), *doubts]:
         remedy = f"To check, {causes.solver_remedy(measured)}, and see whether the limit moves."
@@ -65,6 +67,11 @@ def _to_decide(measured: Measurement) -> str:
     """More replicates, unless the solver's error alone keeps the verdict open."""
     if needed := measured.replicates_needed:
         return f"Add --replicates {needed}, or accept a wider --tolerance."
+    if measured.stopped > measured.tolerance / 2:
+        return (
+            f"A passage stopped {percent(measured.stopped)} of the replicates while the limit went on, and "
+            f"their later values are unknown. To follow them, add {without_stops(measured.run.model)}."
+        )
     worst = max((g for g in measured.judged if g.verdict == "undecided"), key=lambda gap: gap.limit_error)
     if not worst.limit_error:
         return "The gap is too close to the tolerance to tell: choose another --tolerance."
@@ -72,6 +79,23 @@ def _to_decide(measured: Measurement) -> str:
         f"The limit's own error is in the way, {percent(worst.limit_error)} in {worst.column}: "
         f"{causes.solver_remedy(measured)}, or widen --tolerance."
     )
+
+
+def without_stops(model: Model) -> str:
+    """The flags that let every replicate run to the end."""
+    passages = model.passages if isinstance(model, PopulationModel) else ()
+    return " ".join(f"--set passages.{each.name}.stop=false" for each in passages if each.stop)
+
+
+def _two_outcomes(measured: Measurement) -> list[str]:
+    """The cause of the gap, if some replicates end as the limit does and the others clearly elsewhere."""
+    if not (measured.split and measured.split.explains):
+        return []
+    return [
+        "Chance decides between two outcomes, as between a minor and a major outbreak, and the equation "
+        "describes one of them. Use the simulation for the chance of each. If a few founders decide, that "
+        "chance follows their number: a larger K changes it only where they are given as a density."
+    ]
 
 
 def _left_out(measured: Measurement) -> list[str]:
@@ -88,7 +112,7 @@ def _left_out(measured: Measurement) -> list[str]:
         said.append("Replicates that die out pull the mean down, and a deterministic limit cannot die out.")
     if isinstance(model, PopulationModel) and method in ("density", "fluctuations"):
         mutates = any(product.mutation for event in model.events for product in event.products)
-        if mutates and any(gap.column.count(".") > 1 for gap in causes.differing(measured)):
+        if mutates and any(gap.kind == "trait" for gap in causes.differing(measured)):
             said.append("A likely cause: the equation breeds from tails of far less than one individual.")
     return said
 

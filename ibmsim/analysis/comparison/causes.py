@@ -28,6 +28,8 @@ def differing(measured: Measurement) -> list[Gap]:
 
 def solver_doubts(measured: Measurement) -> list[str]:
     """The reasons, if any, to put the differing columns on the solver. Each is a clause."""
+    if measured.split and measured.split.explains:
+        return []
     gaps = differing(measured)
     doubts = [
         f"it estimates its own error in {gap.column} at {percent(gap.limit_error)}"
@@ -59,12 +61,13 @@ def converges_quickly(measured: Measurement) -> bool:
         return False
     if model.space or model.scaling.regime != "large-population" or inherits_traits(model):
         return False
-    if measured.limit.model.K != model.K:
+    if measured.limit.model.K != model.K or measured.stopped or measured.split:
         return False
-    for species in model.species:
-        counts = run[f"{species.name}.count"]
+    categories = [gap.column for gap in measured.gaps if gap.kind == "category"]
+    for column in [*(f"{name}.count" for name in model.species_names), *categories]:
+        counts = run[column]
         # A species that starts empty is filled by others, or by arrivals.
-        if counts.any() and counts[:, 0 if counts[:, 0].any() else 1 :].min() < _NUMEROUS:
+        if (counts > 0).any() and (counts[:, 0 if counts[:, 0].any() else 1 :] < _NUMEROUS).any():
             return False
     return True
 
@@ -75,8 +78,12 @@ def inherits_traits(model: Model) -> bool:
         return False
     for parent in model.species:
         for child in (product for event in parent.actions for product in event.products):
-            copied = set(model.species[child.species].variable_names) - child.laws.keys()
-            if copied or any(law.names & set(parent.variable_names) for law in child.every_law()):
+            laws = [child.laws.get(v.name) for v in model.species[child.species].variables if not v.values]
+            laws += [
+                *(child.mutation.offspring.values() if child.mutation else ()),
+                *filter(None, [child.dispersal]),
+            ]
+            if any(law is None or law.names - model.parameters.keys() - {"t"} for law in laws):
                 return True
     return False
 
@@ -85,7 +92,9 @@ def solver_remedy(measured: Measurement) -> str:
     """The setting that makes this limit more accurate."""
     model = measured.limit.model
     species = model.species if isinstance(model, PopulationModel) else ()
-    names = list(dict.fromkeys(name for one in species for name in one.variable_names))
+    names = list(
+        dict.fromkeys(name for one in species for name in (v.name for v in one.variables if not v.discrete))
+    )
     if not names or measured.limit.method in ("canonical", "substitution"):
         return "set a small limit.step"
     return f"raise limit.grid.{names[0] if len(names) == 1 else 'VARIABLE'}.cells or set a small limit.step"

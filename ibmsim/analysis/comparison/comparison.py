@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from ibmsim.analysis.comparison import advice, causes, words
-from ibmsim.analysis.comparison.gaps import Gap, measure_gaps, species_names
+from ibmsim.analysis.comparison.gaps import Gap, counting_columns, measure_gaps
 from ibmsim.analysis.comparison.matching import check_comparable
 from ibmsim.analysis.comparison.measurement import Extinction, Measurement, solver_error
+from ibmsim.analysis.comparison.outcomes import find_split, measure_passages
 from ibmsim.analysis.comparison.shapes import measure_distances, measure_pairs, shared
 from ibmsim.analysis.statistics.intervals import share_interval
 from ibmsim.errors import InputError
-from ibmsim.results import Result
+from ibmsim.results import Result, passages
 
 TOLERANCE = 0.05
 # These limits replace the initial state at once by the equilibrium of its traits.
@@ -56,6 +57,7 @@ class Comparison(Measurement):
             "single_run_error": self.single_run_error,
             "replicates_needed": self.replicates_needed,
             **{f"{name}.extinct": each.share for name, each in self.extinct.items()},
+            **{f"passage.{name}.share": each.share for name, each in self.passages.items()},
             **{f"{gap.column}.gap": gap.largest for gap in self.judged},
         }
 
@@ -83,8 +85,18 @@ class Comparison(Measurement):
             },
             "solver_doubts": causes.solver_doubts(self),
             "extinct": {
-                name: {"share": each.share, "interval": list(each.interval), "in_limit": each.in_limit}
+                name: {
+                    "share": _finite(each.share),
+                    "interval": list(each.interval),
+                    "in_limit": each.in_limit,
+                }
                 for name, each in self.extinct.items()
+            },
+            "two_outcomes": self.split and asdict(self.split),
+            "passages": {
+                name: {"share": each.share, "interval": list(each.interval)}
+                | {"median": _finite(each.median), "in_limit": _finite(each.in_limit)}
+                for name, each in self.passages.items()
             },
             "wasserstein": {
                 each.name: {
@@ -126,21 +138,32 @@ def measure(
         )
     simulated = {column: run[column][:, ours] for column in run.columns}
     solved = {column: limit[column][..., theirs] for column in limit.columns}
+    for column in solved.keys() & counting_columns(run.model):
+        solved[column] = solved[column] * (run.model.K / limit.model.K)
     errors = {c: error for c in limit.columns if (error := solver_error(limit, c)) is not None}
     from_start = limit.method not in _AT_EQUILIBRIUM
     gaps = measure_gaps(run.model, run.times[ours], simulated, solved, tolerance, errors, from_start)
+    if not any(gap.counted[1:].any() for gap in gaps if gap.judged) and passages.stopping(run.model):
+        raise InputError(
+            "A passage stops the limit, or nearly every replicate, before the first recorded time.",
+            f"Lower time.every, or compare with {advice.without_stops(run.model)}.",
+        )
     if unknown := [g.column for g in gaps if solver_error(limit, g.column) is None]:
         where = "" if len(unknown) == len(gaps) else f" in {', '.join(unknown)}"
         warnings.append(f"The solver could not estimate its own error{where}, so the intervals leave it out.")
     extinct = {}
-    for name in species_names(run.model):
-        dead = int(np.sum(simulated[f"{name}.count"][:, -1] == 0))
+    for name in run.model.species_names:
+        counts = simulated[f"{name}.count"][:, -1]
+        dead, running = int(np.sum(counts == 0)), int(np.isfinite(counts).sum())
         in_limit = float(np.mean(solved[f"{name}.density"][:, -1] == 0)) if limit.stochastic else None
-        extinct[name] = Extinction(dead / run.replicates, share_interval(dead, run.replicates), in_limit)
+        extinct[name] = Extinction(
+            dead / running if running else math.nan, share_interval(dead, running), in_limit, running
+        )
     shapes = (measure_distances(run, limit), measure_pairs(run, limit)) if distributions else ([], [])
-    return Comparison(
-        run, limit, tolerance, gaps, extinct, *shapes, [*warnings, *limit.manifest.get("warnings", [])]
-    )
+    warnings += limit.manifest.get("warnings", [])
+    split = None if limit.stochastic else find_split(gaps, simulated)
+    passed = measure_passages(run, limit, ours[-1], theirs[-1])
+    return Comparison(run, limit, tolerance, gaps, extinct, *shapes, warnings, split=split, passages=passed)
 
 
 def _finite(value: float) -> float | None:

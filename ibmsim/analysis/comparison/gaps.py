@@ -17,6 +17,7 @@ from ibmsim.model import Model
 from ibmsim.model.population import PopulationModel
 
 Verdict = Literal["agrees", "differs", "undecided"]
+Kind = Literal["density", "category", "trait", "axis", "width", "searching", "observed", "counter", "spread"]
 
 RISK = 0.05  # that any interval of a family of columns misses, at any time
 _ROUND_OFF = 1e-9
@@ -37,11 +38,22 @@ class Gap:
     limit_error: float = 0.0  # the solver's, as a share of the scale
     unseen: Floats | float = 0.0  # see `mean_of`
     strays: Floats | None = None  # each replicate's own largest gap, as a share of the scale
+    kind: Kind = "density"
+    stopped: Floats | float = 0.0  # the share of replicates that a passage has ended while the limit goes on
+
+    @property
+    def allowance(self) -> Floats:
+        """What no number of replicates removes from the band, as a share of the scale.
+
+        It is the solver's error, and a whole scale for each stopped replicate, whose values are unknown.
+        """
+        size = np.fmax(1, np.abs(self.simulation.value) / self.scale)
+        return self.limit_error + self.stopped * size
 
     @property
     def difference(self) -> Estimate:
-        """Simulation minus limit, in the column's units. The band includes the solver's error."""
-        gap, error = self.simulation - self.limit, self.limit_error * self.scale
+        """Simulation minus limit, in the column's units. The band includes the `allowance`."""
+        gap, error = self.simulation - self.limit, self.allowance * self.scale
         return replace(gap, below=gap.below + error, above=gap.above + error)
 
     def _relative(self, values: Floats) -> Floats:
@@ -73,7 +85,8 @@ class Gap:
     def interval(self) -> tuple[float, float]:
         """The confidence interval for the largest gap over time."""
         gap = self.difference
-        return float(self.least.max()), float(self._relative(np.maximum(gap.high, -gap.low)).max())
+        most = np.maximum(self._relative(np.maximum(gap.high, -gap.low)), self.stopped)
+        return float(self.least.max()), float(most.max())
 
     @property
     def verdict(self) -> Verdict:
@@ -108,21 +121,16 @@ class _Column:
 
     name: str
     species: str
-    kind: Literal["density", "trait", "axis", "width", "searching", "observed"]
+    kind: Kind
 
     @property
     def judged(self) -> bool:
         """Whether the verdict rests on it."""
-        return self.kind in ("density", "trait")
+        return self.kind in ("density", "category", "trait")
 
     def has_spread(self, limit: Mapping[str, Floats]) -> bool:
         """Whether the limit predicts its standard deviation. An observable may merely be named like one."""
         return self.kind == "density" and f"{self.name}_sd" in limit
-
-
-def species_names(model: Model) -> list[str]:
-    """The species of either kind of model, in the order of their columns."""
-    return [column.removesuffix(".count") for column in model.columns if _is_count(column)]
 
 
 def measure_gaps(
@@ -146,7 +154,7 @@ def measure_gaps(
     judged = sum(column.judged for column in columns) * (2 if random else 1)
     others = sum(not column.judged or column.has_spread(limit) for column in columns)
     risks = {True: RISK / (judged * len(times)), False: RISK / (max(others, 1) * len(times))}
-    gaps = []
+    gaps, stopped = [], _stopped(run[columns[0].name], limit[columns[0].name])
     for column in columns:
         samples, target, risk = run[column.name], limit[column.name], risks[column.judged]
         counted = _has_survivors(samples) & _has_survivors(np.atleast_2d(target))
@@ -154,7 +162,9 @@ def measure_gaps(
         if not counted.any():
             continue
         scale = _scale(column, samples, limit, counted)
-        unseen = unseen_outcome(model, column.species, run, target) if column.kind == "density" else 0.0
+        unseen: Floats | float = 0.0
+        if column.kind in ("density", "category"):
+            unseen = unseen_outcome(model, column.species, column.name, run, target)
         gap = Gap(
             column.name,
             column.judged,
@@ -167,40 +177,52 @@ def measure_gaps(
             errors.get(column.name, 0.0),
             unseen,
             None if random else np.nan_to_num(np.abs(samples - target)[:, counted]).max(axis=1) / scale,
+            column.kind,
+            stopped,
         )
         gaps.append(gap)
         if len(samples) < 2:
             continue
-        spread = replace(gap, column=f"{column.name}_sd", unseen=0.0, strays=None)
+        spread = replace(gap, column=f"{column.name}_sd", unseen=0.0, strays=None, kind="spread")
         if random and column.judged:
             gaps.append(replace(spread, simulation=sd_of(samples, risk), limit=sd_of(target, risk)))
-        elif column.has_spread(limit) and (predicted := limit[spread.column]).max() > 0:
+        elif column.has_spread(limit) and np.nanmax(predicted := limit[spread.column]) > 0:
             simulated, exact = sd_of(samples, risks[False]), Estimate.exact(predicted)
             spread = replace(spread, judged=False, limit_error=errors.get(spread.column, 0.0))
-            gaps.append(replace(spread, simulation=simulated, limit=exact, scale=float(predicted.max())))
+            gaps.append(replace(spread, simulation=simulated, limit=exact, scale=float(np.nanmax(predicted))))
     return [replace(gap, counted=gap.counted & np.isfinite(gap.difference.value)) for gap in gaps]
 
 
-def _is_count(column: str) -> bool:
-    return column.partition(".")[2] == "count"
-
-
 def _columns(model: Model) -> list[_Column]:
-    """All but the counts, which only repeat the densities."""
+    """All but the passages, and the counts of species, which only repeat the densities."""
     if not isinstance(model, PopulationModel):
-        densities = [_Column(f"{name}.density", name, "density") for name in species_names(model)]
+        densities = [_Column(f"{name}.density", name, "density") for name in model.species_names]
         return [*densities, _Column("predator.searching", "predator", "searching")]
     columns = []
     for species in model.species:
         name = species.name
         columns.append(_Column(f"{name}.density", name, "density"))
-        for index, variable in enumerate(species.variable_names):
-            columns.append(
-                _Column(f"{name}.{variable}.mean", name, "axis" if index < len(model.space) else "trait")
-            )
-            columns.append(_Column(f"{name}.{variable}.sd", name, "width"))
+        for variable in species.variables:
+            stem = f"{name}.{variable.name}"
+            columns += [_Column(f"{stem}.{value}", name, "category") for value in variable.values]
+            if not variable.values:
+                columns.append(_Column(f"{stem}.mean", name, "axis" if variable in model.space else "trait"))
+                columns.append(_Column(f"{stem}.sd", name, "width"))
         columns += [_Column(f"{name}.{observed}", name, "observed") for observed in species.observe]
+        columns += [
+            _Column(f"{name}.{e.counter}.count", name, "counter") for e in species.events if e.counter
+        ]
     return columns
+
+
+def counting_columns(model: Model) -> list[str]:
+    """Those that a limit gives as mass × K."""
+    return [column.name for column in _columns(model) if column.kind in ("category", "counter")]
+
+
+def _stopped(simulated: Floats, solved: Floats) -> Floats:
+    """At each time that the limit reaches, the share of replicates whose density is empty."""
+    return np.isnan(simulated).mean(axis=0) * np.isfinite(np.atleast_2d(solved)).any(axis=0)
 
 
 def fewest_survivors(replicates: int) -> float:

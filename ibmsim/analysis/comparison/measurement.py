@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ibmsim.analysis.comparison.gaps import Gap, Verdict
+from ibmsim.analysis.comparison.outcomes import Passed, Split
 from ibmsim.analysis.comparison.shapes import Distance, Pairs
 from ibmsim.analysis.comparison.verdict import decide, replicates_needed
 from ibmsim.results import Result
@@ -16,11 +17,12 @@ from ibmsim.results import Result
 
 @dataclass(frozen=True)
 class Extinction:
-    """The share of replicates without a species at the last time compared."""
+    """The share of replicates without a species at the last time compared, of those still running."""
 
-    share: float
+    share: float  # NaN if a passage has stopped them all
     interval: tuple[float, float]
     in_limit: float | None  # None for a deterministic limit
+    replicates: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +38,15 @@ class Measurement:
     pairs: list[Pairs] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     folder: Path | None = None
+    split: Split | None = None
+    passages: dict[str, Passed] = field(default_factory=dict)
 
     def __getitem__(self, column: str) -> Gap:
         return {gap.column: gap for gap in self.gaps}[column]
 
     @cached_property
     def verdict(self) -> Verdict:
-        """The verdict on the species' densities and mean traits, at all times at once."""
+        """The verdict on the species' densities, categories and mean traits, at all times at once."""
         return decide(self.gaps)
 
     @property
@@ -60,6 +64,11 @@ class Measurement:
     def largest_gap(self) -> float:
         """Over times and judged columns, as a share of the column's scale."""
         return max(gap.largest for gap in self.judged)
+
+    @property
+    def stopped(self) -> float:
+        """The share of replicates that a passage ended while the limit went on."""
+        return float(np.max(self.gaps[0].stopped))
 
     @property
     def leaves_at(self) -> float | None:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from ibmsim.analysis.statistics.intervals import average
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import bounds
+from ibmsim.formula.tree import Number
+from ibmsim.formula.written import Formula
 from ibmsim.model import Model
 from ibmsim.model.events import Event
 from ibmsim.model.population import PopulationModel, Species
@@ -16,16 +18,21 @@ RARE = 30  # individuals below which a species may have an outcome that no repli
 _PROMPT = 0.01  # of the run: immigrants who make up that many within it leave nothing to chance
 
 
-def unseen_outcome(model: Model, species: str, run: Mapping[str, Floats], limit: Floats) -> Floats | float:
-    """How far off a species' density might lie in one more replicate, at each time."""
-    samples, counts = run[f"{species}.density"], run[f"{species}.count"]
-    still = np.ptp(samples) == 0 and np.ptp(limit) <= 1e-6 * np.abs(limit).max()
-    if still or counts.min() >= RARE:
+def unseen_outcome(
+    model: Model, species: str, column: str, run: Mapping[str, Floats], limit: Floats
+) -> Floats | float:
+    """How far off a species' density, or the count of a category, might lie in one more replicate."""
+    is_density = column == f"{species}.density"
+    samples, counts = run[column], run[f"{species}.count" if is_density else column]
+    still = np.nanmin(samples) == np.nanmax(samples)
+    still &= np.nanmax(limit) - np.nanmin(limit) <= 1e-6 * np.nanmax(np.abs(limit))
+    if still or not (counts < RARE).any():
         return 0.0
+    at_risk = _at_risk(model, species, run) if is_density else _category_at_risk(model, column, counts)
     # Where most die out, the mean rests on a few survivors, as large as the largest seen so far.
-    survivor = np.maximum.accumulate(samples.max(axis=0)) * np.mean(counts == 0, axis=0)
-    unseen = np.max([average(samples), average(np.atleast_2d(limit)), survivor], axis=0)
-    exposed = (counts.min(axis=0) < RARE) | np.logical_or.accumulate(_at_risk(model, species, run))
+    survivor = np.fmax.accumulate(np.fmax.reduce(samples, axis=0)) * np.mean(counts == 0, axis=0)
+    unseen = np.fmax.reduce([average(samples), average(np.atleast_2d(limit)), survivor], axis=0)
+    exposed = (counts < RARE).any(axis=0) | np.logical_or.accumulate(at_risk)
     exposed[0] = False
     return np.where(exposed, unseen, 0.0)
 
@@ -41,13 +48,39 @@ def _at_risk(model: Model, species: str, run: Mapping[str, Floats]) -> NDArray[n
         if only_arrives or _fewest_arrivals(model, suppliers) * _PROMPT >= RARE:
             return np.zeros(counts.shape[1], dtype=bool)
         counts = np.sum([run[f"{one.name}.count"] for one in suppliers], axis=0)
-    return counts.min(axis=0) < RARE
+    return np.fmin.reduce(counts, axis=0) < RARE
+
+
+def _category_at_risk(model: Model, column: str, counts: Floats) -> NDArray[np.bool_]:
+    """The times at which a category has a few members, unless individuals enter it by themselves.
+
+    The recovered do, so their future is that of the infected.
+    """
+    assert isinstance(model, PopulationModel)
+    entered = {
+        f"{model.species[product.species].name}.{variable.name}.{value}"
+        for event in model.events
+        if event.actor is not None and _is_spontaneous(model.species[event.actor], event)
+        for product in event.products
+        for variable in model.species[product.species].variables
+        for index, value in enumerate(variable.values)
+        if (law := product.laws.get(variable.name)) and (law.name, *law.arguments) == ("fixed", Number(index))
+    }
+    return np.logical_and(((counts > 0) & (counts < RARE)).any(axis=0), column not in entered)
+
+
+def _is_spontaneous(actor: Species, event: Event) -> bool:
+    """Whether the event happens whatever the actor's neighbours."""
+    sums = {interaction.name for interaction in actor.interactions}
+    return event.partner is None and not next(event.formulas()).names & sums
 
 
 def _fewest_arrivals(model: PopulationModel, suppliers: list[Species]) -> float:
     """The expected number of immigrants over the run, if each source kept to its lowest rate."""
     during: dict[str, float | tuple[float, float]] = {**model.parameters, "t": (0.0, model.end)}
-    rates = [bounds(source.rate.expr, during)[0] for one in suppliers for source in one.arrivals]
+    # Batches and arrivals at set times are left out, which can only make the count too low.
+    single = [source for one in suppliers for source in one.arrivals if not source.products[0].count]
+    rates = [bounds(each.trigger.expr, during)[0] for each in single if isinstance(each.trigger, Formula)]
     return sum(rates) * model.K * model.volume * model.end
 
 
@@ -58,14 +91,20 @@ def _suppliers(model: PopulationModel, species: int) -> list[int]:
     """
     found = [species]
     for child in found:
-        if _producing(model.species[child], child):
+        if _breeds(model.species[child], child):
             continue
         for index, parent in enumerate(model.species):
-            sums = {interaction.name for interaction in parent.interactions}
-            supplies = any(not event.rate.names & sums for event in _producing(parent, child))
+            supplies = any(_is_spontaneous(parent, event) for event in _producing(parent, child))
             if supplies and index not in found:
                 found.append(index)
     return found
+
+
+def _breeds(species: Species, index: int) -> bool:
+    """Whether it bears its own kind. A changed individual is no child."""
+    return any(
+        each.species == index and not each.same for event in species.actions for each in event.products
+    )
 
 
 def _producing(parent: Species, child: int) -> list[Event]:

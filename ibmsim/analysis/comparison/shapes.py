@@ -78,14 +78,15 @@ def measure_distances(run: Result, limit: Result) -> list[Distance]:
         return []
     distances = []
     for species in model.species:
-        rows: dict[str, list] = {name: [] for name in species.variable_names}
+        variables = [variable for variable in species.variables if not variable.values]
+        rows: dict[str, list] = {variable.name: [] for variable in variables}
         for i, j in zip(ours, theirs, strict=True) if rows else ():
             simulated = marginals_at(run, i, species, sampled_replicates(run, len(ours)))
             solved = marginals_at(limit, j, species, sampled_replicates(limit, len(ours)))
-            for variable in species.variables:
+            for variable in variables:
                 name = variable.name
                 rows[name].append(_between(simulated[name], solved[name], variable, limit.stochastic))
-        for variable in species.variables:
+        for variable in variables:
             together, single, noise, simulation, solution = zip(*rows[variable.name], strict=True)
             if np.isfinite(together).any():
                 numbers = np.array(together), np.array(single), np.array(noise)
@@ -130,6 +131,8 @@ def measure_pairs(run: Result, limit: Result) -> list[Pairs]:
     model = run.model
     ours, theirs = shared(run.snapshot_times, limit.snapshot_times)
     if not isinstance(model, PopulationModel) or not model.space or not ours or limit.stochastic:
+        return []
+    if limit.stop_times[0] <= limit.snapshot_times[theirs[-1]]:
         return []
     found = []
     solution, time = limit.snapshot(theirs[-1]), float(run.snapshot_times[ours[-1]])

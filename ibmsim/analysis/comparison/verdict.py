@@ -43,6 +43,8 @@ def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
     if replicates < FEWEST:
         return USUAL
     judged = [gap for gap in gaps if gap.judged]
+    if np.max(judged[0].stopped) >= judged[0].tolerance:
+        return None
     tolerance = judged[0].tolerance
     size, least, error, unseen, limit_error = np.nan_to_num(np.hstack([_shares(gap) for gap in judged]))
     # A gap that chance can explain is likelier to be small than to be as measured.
@@ -71,8 +73,8 @@ def replicates_needed(gaps: Sequence[Gap], replicates: int) -> int | None:
 
 def _shares(gap: Gap) -> list[Floats]:
     """At each time: the gap, the least that its band allows, its standard error, the allowance for an
-    unseen outcome, and the solver's error. All are shares of the scale, and 0 where nothing is compared."""
-    errors = (gap.difference.error / gap.scale, gap.unseen / gap.scale, gap.limit_error)
+    unseen outcome, and `Gap.allowance`. All are shares of the scale, and 0 where nothing is compared."""
+    errors = (gap.difference.error / gap.scale, gap.unseen / gap.scale, gap.allowance)
     return [gap.sizes, gap.least, *(np.where(gap.counted, each, 0.0) for each in errors)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ibmsim.analysis.comparison.gaps import Gap, percent
 from ibmsim.analysis.comparison.measurement import Measurement
 from ibmsim.analysis.comparison.shapes import shared
-from ibmsim.analysis.statistics.intervals import FEWEST, NORMAL_90
+from ibmsim.analysis.statistics.intervals import FEWEST, NORMAL_90, share_interval
 
 
 def statement(comparison: Measurement) -> str:
@@ -35,7 +35,7 @@ def statement(comparison: Measurement) -> str:
         found = f"the largest gap lies between {percent(low)} and {percent(high)}"
     else:
         found = f"no gap stands out from the noise, but one of {percent(high)} is not ruled out"
-    if not np.isfinite(high):
+    if not np.isfinite(high) and comparison.limit.stochastic:
         found = f"the limit needs at least {FEWEST} replicates too"
     return (
         f"{size}, {run.replicates:,} replicates cannot tell whether the simulation stays within {tolerance} "
@@ -45,8 +45,10 @@ def statement(comparison: Measurement) -> str:
 
 def _subject(comparison: Measurement) -> str:
     """What the verdict is about, such as "mean density"."""
-    traits = any(gap.column.count(".") > 1 for gap in comparison.judged)
-    what = "density and mean traits" if traits else "density"
+    kinds = {gap.kind for gap in comparison.judged}
+    what = "density and mean traits" if "trait" in kinds else "density"
+    if "category" in kinds:
+        what = "density, categories and mean traits" if "trait" in kinds else "density and categories"
     return (
         f"the mean and spread of {what}"
         if comparison.limit.stochastic
@@ -65,23 +67,53 @@ def notes(comparison: Measurement) -> list[str]:
     if comparison.limit.method == "fluctuations":
         said += filter(None, (_band_held(comparison, name) for name in comparison.extinct))
     replicates, end = comparison.run.replicates, comparison.gaps[0].times[-1]
+    said += _outcomes(comparison)
     for name, each in comparison.extinct.items():
-        if not comparison.run[f"{name}.count"].any():
+        if not (comparison.run[f"{name}.count"] > 0).any():
             said.append(f"{name} never appears in the simulation.")
-        elif each.share or each.in_limit:
+        elif each.share > 0 or each.in_limit:
+            which = "replicates" if each.replicates == replicates else "replicates not stopped"
             low, high = map(percent, each.interval)
             other = "" if each.in_limit is None else f", against {percent(each.in_limit)} in the limit"
             said.append(
-                f"{name} had died out by t = {end:g} in {round(each.share * replicates):,} of {replicates:,} "
-                f"replicates: {percent(each.share)} ({low} to {high}){other}."
+                f"{name} had died out by t = {end:g} in {round(each.share * each.replicates):,} of "
+                f"{each.replicates:,} {which}: {percent(each.share)} ({low} to {high}){other}."
             )
-    if not any(each.share or each.in_limit for each in comparison.extinct.values()):
+    if not any(e.share or e.in_limit or e.replicates < replicates for e in comparison.extinct.values()):
         said.append(f"No replicate died out (0 of {replicates:,}).")
     outside = [gap.column for gap in comparison.gaps if not gap.judged and gap.verdict == "differs"]
     if outside and comparison.verdict != "differs":
         said.append(f"Outside the verdict, these differ: {', '.join(outside)}.")
     if errors := solver_errors(comparison):
         said.append(f"The intervals include the solver's estimate of its own error: {errors}.")
+    return said
+
+
+def _outcomes(comparison: Measurement) -> list[str]:
+    """Sentences on two groups of replicates, on each passage, and on the times left out after a stop."""
+    said, times = [], comparison.gaps[0].times
+    if split := comparison.split:
+        low, high = map(percent, share_interval(split.far_count, split.replicates))
+        said.append(
+            f"The replicates fall into two groups. At t = {split.time:g}, {split.column} is about "
+            f"{split.far:.4g} in {percent(split.far_count / split.replicates)} of them ({low} to {high}), "
+            f"and {split.near:.4g} in the others; the limit has {split.limit:.4g}."
+        )
+    for name, each in comparison.passages.items():
+        low, high = map(percent, each.interval)
+        median = "" if np.isnan(each.median) else f", half of all by t = {each.median:.4g}"
+        limit = "does not pass" if np.isnan(each.in_limit) else f"passes at t = {each.in_limit:.4g}"
+        said.append(
+            f"Passage {name}: {percent(each.share)} of the replicates ({low} to {high}) passed by "
+            f"t = {times[-1]:g}{median}. The limit {limit}."
+        )
+    if comparison.stopped:
+        said.append(
+            "Means leave out the replicates that a passage has stopped; the intervals allow for them."
+        )
+    last = max(np.flatnonzero(gap.counted).max(initial=0) for gap in comparison.judged)
+    if comparison.passages and last < len(times) - 1:
+        said.append(f"Nothing is compared after t = {times[last]:g}: a passage has stopped one side.")
     return said
 
 
@@ -102,7 +134,8 @@ def _band_held(comparison: Measurement, species: str) -> str | None:
     run, limit, column = comparison.run, comparison.limit, f"{species}.density"
     ours, theirs = shared(run.times, limit.times)
     width = NORMAL_90 * limit[f"{column}_sd"][theirs]
-    inside = (np.abs(run[column][:, ours] - limit[column][theirs]) <= width)[:, width > 0]
+    gaps = np.abs(run[column][:, ours] - limit[column][theirs])
+    inside = (gaps <= width)[np.isfinite(gaps) & (width > 0)]
     return (
         f"The predicted 90% band holds {percent(inside.mean())} of the values of {column}."
         if inside.size

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats
-from ibmsim.model.population import Species
+from ibmsim.model.population import Species, Variable
 from ibmsim.process import Arrays
 from ibmsim.results import Result
 
@@ -84,8 +85,10 @@ def masses_of(snapshot: Arrays, species: Species, K: float) -> Floats:
 
 
 def marginal(snapshot: Arrays, species: Species, variable: str, K: float) -> Marginal:
+    """The distribution of a variable that is not categorical. A whole one has its mass at points."""
     if grid := grid_of(snapshot, species, [variable]):
-        return Marginal(grid[0][0], grid[1])
+        (edges,), whole = grid[0], species.variables[species.variable_names.index(variable)].whole
+        return Marginal((edges[1:] + edges[:-1]) / 2 if whole else edges, grid[1])
     values = np.asarray(snapshot.get(f"{species.name}.{variable}", ()), dtype=np.float64)
     masses = masses_of(snapshot, species, K)
     if np.all(masses == 1 / K):
@@ -94,10 +97,19 @@ def marginal(snapshot: Arrays, species: Species, variable: str, K: float) -> Mar
     return Marginal(values[order], masses[order])
 
 
+def split(snapshot: Arrays, species: Species, trait: Variable) -> list[Arrays]:
+    """For each value of a categorical trait, the snapshot of the species with only that value left."""
+    own = {key: array for key, array in snapshot.items() if key.startswith(f"{species.name}.")}
+    if (names := own.get(f"{species.name}.{trait.name}")) is not None:
+        return [{key: array[names == value] for key, array in own.items()} for value in trait.values]
+    key, shape = f"{species.name}.density", [-1 if v == trait else 1 for v in species.variables]
+    return [own | {key: own[key] * chosen.reshape(shape)} for chosen in np.eye(len(trait.values))]
+
+
 def pooled(marginals: Sequence[Marginal]) -> Marginal:
     """The mean measure of several replicates."""
-    if len(marginals) == 1:
-        return marginals[0]
+    if len(marginals) <= 1:
+        return marginals[0] if marginals else Marginal(np.empty(0), np.empty(0))
     if any(each.gridded for each in marginals):
         edges = np.unique(np.concatenate([each.points for each in marginals]))
         return Marginal(edges, np.mean([each.binned(edges) for each in marginals], axis=0) * np.diff(edges))
@@ -116,17 +128,15 @@ def sampled_replicates(result: Result, times: int) -> range:
 def snapshots_at(result: Result, index: int, replicates: Iterable[int]) -> Iterable[Arrays]:
     """One snapshot of each replicate that got so far."""
     for replicate in replicates:
-        try:
+        with contextlib.suppress(IndexError):
             yield result.snapshot(index, replicate)
-        except IndexError:
-            return
 
 
 def marginals_at(
     result: Result, index: int, species: Species, replicates: range
 ) -> dict[str, list[Marginal]]:
-    """For each variable, its distribution in each replicate."""
-    found: dict[str, list[Marginal]] = {name: [] for name in species.variable_names}
+    """For each variable that is not categorical, its distribution in each replicate that got so far."""
+    found: dict[str, list[Marginal]] = {v.name: [] for v in species.variables if not v.values}
     for snapshot in snapshots_at(result, index, replicates):
         for name, each in found.items():
             each.append(marginal(snapshot, species, name, result.model.K).thinned(POINTS // len(replicates)))
