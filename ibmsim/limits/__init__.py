@@ -47,6 +47,8 @@ def choose(model: Model, method: str | None = None) -> str:
 
 def solve(model: Model, method: str, progress: Progress | None = None) -> Solution:
     """A deterministic limit."""
+    if method == "density" and isinstance(model, PopulationModel):
+        method = "cohorts"  # which solves the same equation, or hands it on to the grid
     return _module(model, method).solve(model, progress)
 
 

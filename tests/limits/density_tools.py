@@ -3,12 +3,14 @@
 import numpy as np
 
 from ibmsim import limits
+from ibmsim.limits import density
 from ibmsim.limits.density import first_layout
 from ibmsim.limits.density.trial import attempt
 
 
 def solved(model, method="density"):
-    solution = limits.solve(model, method)
+    """On the grid, even where cohorts would be chosen."""
+    solution = density.solve(model) if method == "density" else limits.solve(model, method)
     assert solution.failure is None, solution.failure
     return solution
 
