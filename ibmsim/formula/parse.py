@@ -156,6 +156,8 @@ class _Parser:
     def function(self, name: str) -> Expr:
         if name in _WRITTEN_LAWS:
             raise _misplaced_law(name, self.text)
+        if name == "gradient":
+            return self.gradient()
         if name not in FUNCTIONS:
             remedy = f"For a product, write {name[:40]}*(...). "
             remedy += suggest(name, [*FUNCTIONS, *_WRITTEN_LAWS], "Functions and laws")
@@ -182,6 +184,14 @@ class _Parser:
                 _DECIMAL_POINT if re.search("[0-9],[0-9]", written) else "Check its commas and brackets.",
             )
         return Call(name, tuple(values))
+
+    def gradient(self) -> Expr:
+        """`gradient(FIELD, AXIS)` is one name, since its value does not follow from those of the two."""
+        given = [value.id for label, value in self.arguments() if isinstance(value, Name) and not label]
+        if len(given) != 2 or self.tokens[self.position - 5].text != "(":
+            remedy = "Name a field of the environment and an axis: gradient(food, x)."
+            raise InputError(f"gradient takes two names, in {quote(self.text)}", remedy)
+        return Name(f"gradient({given[0]}, {given[1]})")
 
     def arguments(self) -> list[tuple[str, Expr]]:
         """What stands in the brackets ahead, each with its name or ''."""

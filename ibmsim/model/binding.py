@@ -210,6 +210,9 @@ class Binder:
             if name.startswith("partner.") and not any(n.startswith("partner.") for n in scope.names):
                 remedy = "Only an event with a `partner` can use the variables of the partner's species."
                 raise self.error(keys, f"{quote(name)} cannot be used here", remedy)
+            if name.startswith("gradient("):
+                remedy = "Name a variable of the environment that has `cells`, then an axis of space."
+                raise self.error(keys, f"{quote(name)} cannot be used here", remedy)
             valid = dict.fromkeys([*scope.names, *self.parameters])
             remedy = f"{_HINTS.get(name.lower(), '')} {suggest(name, valid, 'Names here')}".strip()
             cause = f"there is no name {quote(name)}" + ("" if name == text else f", in {quote(text)}")

@@ -9,8 +9,8 @@ Every key of a scenario that makes something happen resolves to an `Event`:
     partner: set, become      the partner is removed; a product copies it and is the `same` individual
 
 For a test function f, an event changes Σ f(individual) by Σ f(product) − Σ f(those removed). Every formula
-of an event sees the state before it: the actor's variables and interactions, `t`, `partner.VARIABLE` and the
-names in `draws`.
+of an event sees the state before it: the actor's variables and interactions, `t`, the environment,
+`partner.VARIABLE` and the names in `draws`.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ class Threshold:
     species does not appear anew: it acts if the change turns the condition from false to true.
     """
 
-    condition: Formula  # of its own variables and `t`
+    condition: Formula  # of its own variables, `t` and the environment
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,8 @@ class Event:
     partner: Partner | None = None
     draws: dict[str, Law] = field(default_factory=dict)  # once per event, in this order, after the partner
     counter: str | None = None  # the NAME of its column SPECIES.NAME.count, if it has one
+    # By variable of the environment: each adds amount/K, in a field to the actor's cell and per its volume.
+    releases: dict[str, Formula] = field(default_factory=dict)
 
     @property
     def rate(self) -> Formula:
@@ -134,11 +136,12 @@ class Event:
         return dict(changes)
 
     def formulas(self) -> Iterator[Formula]:
-        """The rate, probability or condition that triggers it, then the probability of each mutation."""
+        """The rate, probability or condition that triggers it, then those of mutations and releases."""
         match self.trigger:
             case Schedule(probability=formula) | Threshold(condition=formula) | (Formula() as formula):
                 yield formula
         yield from (product.mutation.probability for product in self.products if product.mutation)
+        yield from self.releases.values()
 
     def every_law(self) -> Iterator[Law]:
         """All that it and its products are drawn from."""

@@ -46,6 +46,12 @@ class Feature(Enum):
     DISCRETE_LAWS = "discrete laws"
     BETA_LAW = "the law `beta`"
     PASSAGES = "`passages`"
+    ENVIRONMENT = "an `environment`"
+    RANDOM_ENVIRONMENT = "an environment with randomness of its own"
+    ENVIRONMENT_JUMPS = "`jumps` of the environment"
+    FIELDS = "fields (`cells`)"
+    RELEASES = "events with `release`"
+    ENVIRONMENT_THRESHOLDS = "a `when` that depends on the environment"
     SMALL_MUTATIONS = "the regime `small-mutations`"
     RARE_MUTATIONS = "the regime `rare-mutations`"
     TRAIT_SUBSTITUTION = "the regime `trait-substitution`"
@@ -65,6 +71,12 @@ EVENTS = BIRTH_AND_DEATH | {
     Feature.SHARED_DRAWS, Feature.SCHEDULES, Feature.THRESHOLDS, Feature.COUNTED_EVENTS, Feature.CATEGORIES,
     Feature.WHOLE_TRAITS, Feature.DISCRETE_LAWS, Feature.BETA_LAW, Feature.PASSAGES,
 }  # fmt: skip
+
+# All that `environment` adds.
+ENVIRONMENTS = frozenset({
+    Feature.ENVIRONMENT, Feature.RANDOM_ENVIRONMENT, Feature.ENVIRONMENT_JUMPS, Feature.FIELDS,
+    Feature.RELEASES, Feature.ENVIRONMENT_THRESHOLDS,
+})  # fmt: skip
 
 _REGIMES = {
     "small-mutations": Feature.SMALL_MUTATIONS,
@@ -102,6 +114,14 @@ def _of_model(model: PopulationModel) -> Iterator[tuple[Feature, str]]:
         yield Feature.SPACE, f"space.{axis.name}"
         if axis.boundary != "periodic":
             yield Feature.EDGES, f"space.{axis.name}"
+    for variable in model.environment:
+        present = {
+            Feature.ENVIRONMENT: True,
+            Feature.RANDOM_ENVIRONMENT: variable.random,
+            Feature.ENVIRONMENT_JUMPS: variable.jumps,
+            Feature.FIELDS: variable.cells,
+        }
+        yield from ((feature, variable.column) for feature in present if present[feature])
     for species in model.species:
         for feature, key in _of_species(model, species):
             yield feature, f"species.{species.name}.{key}"
@@ -133,7 +153,11 @@ def _of_species(model: PopulationModel, species: Species) -> Iterator[tuple[Feat
 def _of_event(model: PopulationModel, event: Event) -> dict[Feature, bool]:
     exprs = [f.expr for f in event.formulas()] + [a for law in event.every_law() for a in law.arguments]
     children = () if event.actor is None else event.products
+    seen = event.trigger.condition.names if isinstance(event.trigger, Threshold) else frozenset()
+    own = () if event.actor is None else model.species[event.actor].variable_names
     return {
+        Feature.RELEASES: bool(event.releases),
+        Feature.ENVIRONMENT_THRESHOLDS: not seen <= {"t", *own, *model.parameters},
         Feature.TIME: any("t" in names(fold(expr, model.parameters)) for expr in exprs),
         Feature.ARRIVALS: event.actor is None,
         Feature.OTHER_SPECIES: any(child.species != event.actor for child in children),

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.show import show, show_law
 from ibmsim.formula.tree import ONE, Call, Expr, Number
-from ibmsim.formula.written import Law
+from ibmsim.formula.written import Formula, Law
 from ibmsim.model import Model
+from ibmsim.model.environment import EnvironmentVariable
 from ibmsim.model.events import Event, Product, Schedule, Threshold
 from ibmsim.model.population import Census, Interaction, PopulationModel, Species, Variable
 from ibmsim.model.predator_prey import PredatorPreyModel
@@ -23,6 +24,7 @@ def outline(model: Model) -> dict[str, list[Line]]:
         return sections | _predator_prey(model)
     scaled = at_size(model)
     sections |= {f"Species {one.name}": list(_species(scaled, one)) for one in scaled.species}
+    sections |= {f"Environment {one.name}": list(_environment(scaled, one)) for one in scaled.environment}
     passages = [
         (one.name, f"the first time that {_text(one.condition.expr)}" + "; the run ends there" * one.stop)
         for one in model.passages
@@ -42,6 +44,14 @@ def idle_parts(model: Model) -> list[str]:
         found += [
             f"No formula of {species.name} uses the interaction {interaction.name}."
             for interaction in species.interactions
+            if interaction.name not in used
+        ]
+    for variable in model.environment if isinstance(model, PopulationModel) else ():
+        used = {name for formula in variable.formulas() for name in formula.names}
+        used |= {name for law in variable.every_law() for name in law.names}
+        found += [
+            f"No formula of {variable.name} uses the interaction {interaction.name}."
+            for interaction in variable.interactions
             if interaction.name not in used
         ]
     return found
@@ -97,6 +107,30 @@ def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
         yield "observe", f"{name} = Σ ({_text(formula.expr)}) / (K × volume)"
 
 
+def _environment(model: PopulationModel, variable: EnvironmentVariable) -> Iterator[Line]:
+    name = variable.name
+    if variable.cells:
+        yield (
+            "cells",
+            ", ".join(f"{n:,} along {a.name}" for n, a in zip(variable.cells, model.space, strict=True)),
+        )
+    if math.isfinite(variable.low) or math.isfinite(variable.high):
+        yield "range", f"[{variable.low:.10g}, {variable.high:.10g}], reflecting"
+    for one in variable.interactions:
+        text = f"{one.name} = (1/K) Σ ({_text(one.kernel.expr)}) over every {model.species[one.source].name}"
+        yield "interaction", text + " in the cell, divided by its volume" * bool(variable.cells)
+    steps = {"dt": variable.drift, "dB": variable.noise}
+    if terms := [f"({_text(f.expr)}) {d}" for d, f in steps.items() if f]:
+        yield "dynamics", f"d{name} = " + " + ".join(terms)
+    if variable.diffusion:
+        yield "diffusion", f"{variable.diffusion:.10g}"
+    for axis, formula in variable.velocity.items():
+        yield "velocity", f"{_text(formula.expr)} along {axis}"
+    for jump in variable.jumps:
+        yield "jump", _trigger(jump.trigger) + _drawn({name: jump.to}, "; ")
+    yield "initial", _drawn({name: variable.initial})
+
+
 def _span(variable: Variable, column: Floats) -> str:
     """What a census holds in one variable."""
     if variable.values:
@@ -135,7 +169,7 @@ def _interaction(model: PopulationModel, species: Species, interaction: Interact
 
 def _event(model: PopulationModel, event: Event) -> Iterator[Line]:
     """A short form takes one line with its product; a named event a line for each effect."""
-    label, trigger = event.name.partition(".")[0], _trigger(event)
+    label, trigger = event.name.partition(".")[0], _trigger(event.trigger, event.actor is None)
     if event.actor is None:
         (batch,) = event.products
         count = f"; {show_law(batch.count)} at once" if batch.count else ""
@@ -150,8 +184,7 @@ def _event(model: PopulationModel, event: Event) -> Iterator[Line]:
         yield from list(_effects(model, event)) or [("  effect", "none: it is only counted")]
 
 
-def _trigger(event: Event) -> str:
-    trigger = event.trigger
+def _trigger(trigger: Formula | Schedule | Threshold, arrival: bool = False) -> str:
     if isinstance(trigger, Threshold):
         return f"when {_text(trigger.condition.expr)} turns true"
     if isinstance(trigger, Schedule):
@@ -163,11 +196,7 @@ def _trigger(event: Event) -> str:
         return (f"at t = {listed}" if times else "never") + (
             "" if chance == ONE else f", each individual with probability {_text(chance)}"
         )
-    return (
-        f"at rate ({_text(trigger.expr)}) × K × volume"
-        if event.actor is None
-        else f"at rate {_text(trigger.expr)}"
-    )
+    return f"at rate ({_text(trigger.expr)}) × K × volume" if arrival else f"at rate {_text(trigger.expr)}"
 
 
 def _effects(model: PopulationModel, event: Event) -> Iterator[Line]:
@@ -193,6 +222,8 @@ def _effects(model: PopulationModel, event: Event) -> Iterator[Line]:
     for child in (product for product in event.products if not product.same):
         yield "  birth", f"of {model.species[child.species].name}"
         yield from _child(child, "    ")
+    for name, amount in event.releases.items():
+        yield "  release", f"({_text(amount.expr)})/K to {name}"
 
 
 def _child(product: Product, indent: str) -> Iterator[Line]:

@@ -16,7 +16,9 @@ from numpy.typing import ArrayLike
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.base import BaseModel
+from ibmsim.model.environment import EnvironmentVariable
 from ibmsim.model.events import Event, Mutation, Schedule
+from ibmsim.model.interaction import Interaction as Interaction
 
 Boundary = Literal["closed", "periodic", "absorbing"]
 Regime = Literal["large-population", "small-mutations", "rare-mutations", "trait-substitution"]
@@ -58,17 +60,6 @@ class Variable:
 def categories(variables: Iterable[Variable], prefix: str = "") -> dict[str, tuple[str, ...]]:
     """The values of those that are categorical, by the names that formulas use."""
     return {prefix + variable.name: variable.values for variable in variables if variable.values}
-
-
-@dataclass(frozen=True)
-class Interaction:
-    """(1/K) times the sum of `kernel` over the individuals of `source` within a distance."""
-
-    name: str
-    kernel: Formula  # of the individual's variables, `other.VARIABLE` and `distance`; never of `t`
-    source: int  # index of a species
-    within: float  # infinite for all
-    include_self: bool
 
 
 @dataclass(frozen=True)
@@ -191,7 +182,7 @@ class Passage:
     """The first time at which a condition holds, after all that is due at that instant."""
 
     name: str
-    condition: Formula  # of `t` and of columns that count, each by its name
+    condition: Formula  # of `t`, of columns that count and of the environment's, each by its name
     stop: bool  # the path ends there; later rows hold passage times alone
 
 
@@ -212,6 +203,7 @@ class PopulationModel(BaseModel):
     scaling: Scaling
     genealogy: bool
     passages: tuple[Passage, ...] = ()
+    environment: tuple[EnvironmentVariable, ...] = ()
 
     @property
     def events(self) -> tuple[Event, ...]:
@@ -229,6 +221,13 @@ class PopulationModel(BaseModel):
         return tuple(species.name for species in self.species)
 
     @property
+    def instants(self) -> list[float]:
+        """The times at which an event or a jump of the environment is scheduled, in order."""
+        triggers = [event.trigger for event in self.events]
+        triggers += [jump.trigger for variable in self.environment for jump in variable.jumps]
+        return sorted({time for one in triggers if isinstance(one, Schedule) for time in one.times})
+
+    @property
     def volume(self) -> float:
         return float(math.prod(axis.length for axis in self.space))
 
@@ -236,4 +235,5 @@ class PopulationModel(BaseModel):
     def columns(self) -> tuple[str, ...]:
         """Of `series.csv`, after `replicate` and `time`."""
         own = (column for species in self.species for column in species.columns)
-        return (*own, *(f"passage.{passage.name}" for passage in self.passages))
+        outside = (variable.column for variable in self.environment)
+        return (*own, *outside, *(f"passage.{passage.name}" for passage in self.passages))

@@ -40,6 +40,17 @@ def refuse_instants(binder: Binder, condition: Formula, moving: Collection[str],
             raise binder.error(keys, cause, "Write >= or <=: the condition counts from when it turns true.")
 
 
+def one_trigger(binder: Binder, written: schema.Section, choices: Sequence[str], keys: Keys) -> None:
+    """Exactly one of these keys must say when something happens."""
+    given = [key for key in choices if getattr(written, key) is not None]
+    listed = ", ".join(f"`{key}`" for key in choices[:-1]) + f" or `{choices[-1]}`"
+    if not given:
+        raise binder.error(keys, "nothing says when this happens", f"Add one of {listed}.")
+    if len(given) > 1:
+        cause = f"`{given[0]}` and `{given[1]}` both say when this happens"
+        raise binder.error((*keys, given[1]), cause, f"Keep one of {listed}, or write two entries.")
+
+
 class EventResolver:
     """Resolves the events of one species, knowing the variables of all."""
 
@@ -52,7 +63,9 @@ class EventResolver:
         end: float,
         name: str,
         interactions: Sequence[Interaction],
+        environment: Collection[str],
     ) -> None:
+        self.environment = environment
         self.binder, self.variables, self.axes, self.scaling, self.end = binder, variables, axes, scaling, end
         self.name, self.index, self.own = name, list(variables).index(name), variables[name]
         self.interactions = {interaction.name: interaction for interaction in interactions}
@@ -63,14 +76,14 @@ class EventResolver:
         for i, birth in enumerate(written.birth):
             rate = self.binder.rate(birth.rate, (*keys, "birth", i, "rate"), living)
             child = self.child(birth, (*keys, "birth", i), living)
-            yield Event(_entry("birth", i, written.birth), rate, self.index, products=(child,))
+            yield Event(entry_key("birth", i, written.birth), rate, self.index, products=(child,))
         if written.death is not None:
             rate = self.binder.rate(written.death, (*keys, "death"), living)
             yield Event("death", rate, self.index, removes_actor=True)
         for name, entry in written.events.items():
             yield self.named(name, entry, (*keys, "events", name), living, written.dynamics)
         for i, source in enumerate(written.immigration):
-            name = _entry("immigration", i, written.immigration)
+            name = entry_key("immigration", i, written.immigration)
             yield self.immigration(name, source, (*keys, "immigration", i), arriving)
 
     def named(
@@ -97,14 +110,24 @@ class EventResolver:
             products += [other] if other else []
         products += [self.child(child, (*keys, "birth", i), scope) for i, child in enumerate(written.birth)]
         removes = bool(changed or written.die)
-        return Event(f"events.{name}", trigger, self.index, removes, tuple(products), partner, draws, name)
+        releases = self.releases(written.release, (*keys, "release"), scope)
+        key = f"events.{name}"
+        return Event(key, trigger, self.index, removes, tuple(products), partner, draws, name, releases)
+
+    def releases(self, written: Mapping[str, str], keys: Keys, scope: Scope) -> dict[str, Formula]:
+        for name in written:
+            if name not in self.environment:
+                remedy = f"{suggest(name, self.environment, 'Variables')} " if self.environment else ""
+                cause = f"the environment has no variable {quote(name)}"
+                raise self.binder.error((*keys, name), cause, remedy + "Declare it under `environment`.")
+        return {name: self.binder.formula(text, (*keys, name), scope) for name, text in written.items()}
 
     def trigger(
         self, written: schema.Event, keys: Keys, scope: Scope, moving: Collection[str]
     ) -> Formula | Schedule | Threshold:
         """Exactly one of `rate`, `at` and `when`."""
         binder = self.binder
-        self.one_trigger(written, ("rate", "at", "when"), keys)
+        one_trigger(binder, written, ("rate", "at", "when"), keys)
         if written.at is not None:
             at = (*keys, "probability")
             probability = binder.rate(written.probability or "1", at, scope)
@@ -117,7 +140,9 @@ class EventResolver:
         if written.rate is not None:
             return binder.rate(written.rate, (*keys, "rate"), scope)
         assert written.when is not None
-        remedy = "`when` sees the individual's own variables and t. Put a test of others in a `rate`."
+        remedy = (
+            "`when` sees the individual's variables, t and the environment. Put a test of others in a `rate`."
+        )
         scope = replace(
             scope,
             names=[name for name in scope.names if name not in self.interactions],
@@ -126,15 +151,6 @@ class EventResolver:
         condition = binder.formula(written.when, (*keys, "when"), scope)
         refuse_instants(binder, condition, ["t", *moving], (*keys, "when"))
         return Threshold(condition)
-
-    def one_trigger(self, written: schema.Section, choices: Sequence[str], keys: Keys) -> None:
-        given = [key for key in choices if getattr(written, key) is not None]
-        listed = ", ".join(f"`{key}`" for key in choices[:-1]) + f" or `{choices[-1]}`"
-        if not given:
-            raise self.binder.error(keys, "nothing says when this happens", f"Add one of {listed}.")
-        if len(given) > 1:
-            cause = f"`{given[0]}` and `{given[1]}` both say when this happens"
-            raise self.binder.error((*keys, given[1]), cause, f"Keep one of {listed}, or write two entries.")
 
     def partner(self, written: schema.Partner, keys: Keys) -> Partner:
         if (name := canonical(written.source)) not in self.interactions:
@@ -274,10 +290,12 @@ class EventResolver:
 
     def immigration(self, name: str, written: schema.Immigration, keys: Keys, scope: Scope) -> Event:
         binder = self.binder
-        self.one_trigger(written, ("rate", "at"), keys)
+        one_trigger(binder, written, ("rate", "at"), keys)
         remedy = "This is a total over all newcomers. Say where they arrive under `state`."
         total = {variable.name: remedy for variable in self.own}
-        timed = Scope(["t"], ChainMap(total, dict(scope.barred)))
+        timed = Scope(
+            [name for name in scope.names if name not in total], ChainMap(total, dict(scope.barred))
+        )
         trigger: Formula | Schedule
         if written.at is None:
             assert written.rate is not None
@@ -301,6 +319,6 @@ class EventResolver:
 _CERTAIN = Formula(Number(1.0), "1")
 
 
-def _entry(key: str, index: int, entries: Sequence[object]) -> str:
+def entry_key(key: str, index: int, entries: Sequence[object]) -> str:
     """The key of an entry, which is numbered only in a list of several."""
     return key if len(entries) == 1 else f"{key}.{index}"

@@ -16,6 +16,7 @@ from ibmsim.model.population import (
     Variable,
     categories,
 )
+from ibmsim.model.resolve_environment import EnvironmentResolver
 from ibmsim.model.resolve_events import refuse_instants
 from ibmsim.model.resolve_species import SpeciesResolver
 from ibmsim.model.settings import MAX_CELLS, common_fields, end_time
@@ -30,21 +31,27 @@ def resolve_population(binder: Binder, written: schema.Population) -> Population
     space = _space(binder, written.space)
     if not written.species:
         raise binder.error(("species",), "there is no species", "Add one: `NAME: {initial: {count: 10}}`.")
+    surroundings, end = EnvironmentResolver(binder, written.environment, space), end_time(binder, written)
     axes = {axis.name: "an axis of space" for axis in space}
     variables = {}
     for name, entry in written.species.items():
         binder.check_label(name, ("species", name))
         variables[name] = space + _variables(binder, entry.traits, ("species", name, "traits"), axes)
     scaling = _scaling(binder, written.scaling, variables)
-    resolver = SpeciesResolver(binder, space, variables, scaling, end_time(binder, written))
+    resolver = SpeciesResolver(binder, space, variables, scaling, end, surroundings)
     species = tuple(resolver.resolve(name, entry) for name, entry in written.species.items())
+    environment = surroundings.resolve(variables, end)
+    if environment and scaling.regime != "large-population":
+        cause = f"the regime {scaling.regime} does not say how the environment changes with K"
+        raise binder.error(("environment",), cause, "Remove `scaling`, and write K in the formulas instead.")
     every_variable = dict.fromkeys(name for one in species for name in one.variable_names)
     model = PopulationModel(
         space=space,
         species=species,
         scaling=scaling,
         genealogy=written.output.genealogy,
-        passages=_passages(binder, written.passages, species),
+        passages=_passages(binder, written.passages, species, [one.column for one in environment]),
+        environment=environment,
         **common_fields(binder, written, every_variable),
     )
     _check_grid(binder, model)
@@ -122,21 +129,25 @@ def _whole(binder: Binder, variable: Variable, keys: Keys) -> Variable:
 
 
 def _passages(
-    binder: Binder, written: Mapping[str, schema.Passage], species: Sequence[Species]
+    binder: Binder,
+    written: Mapping[str, schema.Passage],
+    species: Sequence[Species],
+    environment: Sequence[str],
 ) -> tuple[Passage, ...]:
     """Their conditions read only the columns that engines keep up to date at every event."""
     counts = [f"{one.name}.{size}" for one in species for size in ("count", "density")]
     for one in species:
         counts += [f"{one.name}.{v.name}.{value}" for v in one.variables for value in v.values]
         counts += [f"{one.name}.{event.counter}.count" for event in one.events if event.counter]
-    remedy = "A passage sees t, counts, densities, and the counts of categories and of events."
+    remedy = "A passage sees t, counts, densities, the counts of categories and events, and the environment."
     barred = dict.fromkeys((column for one in species for column in one.columns), remedy)
     barred |= {one.name: f"Write {one.name}.count or {one.name}.density." for one in species}
+    barred |= {column.partition(".")[2]: f"Write {column}." for column in environment}
     found = []
     for name, entry in written.items():
         keys = ("passages", name, "when")
         binder.check_label(name, keys[:-1])
-        condition = binder.formula(entry.when, keys, Scope([*counts, "t"], barred, remedy))
+        condition = binder.formula(entry.when, keys, Scope([*counts, *environment, "t"], barred, remedy))
         refuse_instants(binder, condition, ["t"], keys)
         found.append(Passage(name, condition, entry.stop))
     return tuple(found)

@@ -18,6 +18,7 @@ from ibmsim.model.population import (
     categories,
 )
 from ibmsim.model.resolve_census import resolve_census
+from ibmsim.model.resolve_environment import EnvironmentResolver
 from ibmsim.model.resolve_events import NEEDS_SPACE, EventResolver, find_species
 from ibmsim.model.resolve_states import find_variable, resolve_state
 from ibmsim.model.settings import individuals
@@ -40,8 +41,9 @@ class SpeciesResolver:
         variables: Mapping[str, tuple[Variable, ...]],
         scaling: Scaling,
         end: float,
+        environment: EnvironmentResolver,
     ) -> None:
-        self.end = end
+        self.end, self.environment = end, environment
         self.binder, self.space, self.variables, self.scaling = binder, space, variables, scaling
         kernel_only = ["distance", *(f"other.{v.name}" for own in variables.values() for v in own)]
         self.barred = dict.fromkeys(kernel_only, "It exists only in the `kernel` of an interaction.") | {
@@ -57,14 +59,29 @@ class SpeciesResolver:
         self.index = list(self.variables).index(name)
         keys, sums = self.keys, written.interactions
         kinds = categories(self.own)
-        living = Scope([*self.names, *sums, "t"], self.barred, _DEFINING, kinds)
+        uniform, local = self.environment.uniform, self.environment.local
+        living = Scope([*self.names, *sums, "t", *uniform, *local], self.barred, _DEFINING, kinds)
         unborn = dict.fromkeys(sums, "Only the rules of living individuals can use an interaction.")
-        arriving = Scope([*self.names, "t"], ChainMap(unborn, self.barred), categories=kinds)
-        untimed = ChainMap({"t": "The initial state is at t = 0."}, unborn, self.barred)
+        unborn |= dict.fromkeys(
+            local, "A field is read where an individual is, so only the living can use it."
+        )
+        arriving = Scope([*self.names, "t", *uniform], ChainMap(unborn, self.barred), categories=kinds)
+        untimed = ChainMap(
+            dict.fromkeys(["t", *uniform], "The initial state depends on parameters alone."),
+            unborn,
+            self.barred,
+        )
         starting = Scope(self.names, untimed, categories=kinds)
         interactions = tuple(self.interaction(name, entry, list(sums)) for name, entry in sums.items())
         events = EventResolver(
-            self.binder, self.variables, len(self.space), self.scaling, self.end, name, interactions
+            self.binder,
+            self.variables,
+            len(self.space),
+            self.scaling,
+            self.end,
+            name,
+            interactions,
+            self.environment.written,
         )
         species = Species(
             name=self.name,
@@ -111,7 +128,7 @@ class SpeciesResolver:
             within = binder.positive(written.within, (*keys, "within"), infinite=True)
         allowed = [*self.names, *(f"other.{variable.name}" for variable in self.variables[source])]
         outside = "A kernel depends on the two states alone. Use it in the rate instead."
-        barred = dict.fromkeys(["t", *siblings], outside)
+        barred = dict.fromkeys(["t", *siblings, *self.environment.written], outside)
         barred["distance"] = f"{NEEDS_SPACE} Between traits, write abs(x - other.x)."
         kinds = categories(self.own) | categories(self.variables[source], "other.")
         scope = Scope([*allowed, "distance"] if self.space else allowed, barred, categories=kinds)

@@ -46,7 +46,7 @@ class Section(BaseModel):
 BLANK = object()
 BLANK_KEYS = (
     "description", "parameters", "space", "traits", "interactions", "observe", "run", "limit", "output",
-    "seed", "events", "passages",
+    "seed", "events", "passages", "environment",
 )  # fmt: skip
 
 
@@ -166,6 +166,9 @@ class Event(Section):
     become: Text | None = key("The species that the individual turns into.")
     die: bool | None = key("Whether the individual is removed.")
     birth: OneOrMore[Child] = key("A child or a litter, or a list of them.", [])
+    release: dict[str, Text] = key(
+        "What it adds to each variable of the environment, before dividing by K.", {}
+    )
 
 
 class Dynamics(Section):
@@ -200,6 +203,31 @@ class Species(Section):
     immigration: OneOrMore[Immigration] = key("Arrivals from outside: one source, or a list.", [])
     initial: OneOrMore[Initial] = key("Who is there at time 0: a group, a census, or a list of them.", ...)
     observe: Named[Text] = key("Further columns: each formula f is recorded as Σ f / (K × volume).", {})
+
+
+class Sum(Section):
+    kernel: Text = key("What one individual adds: a formula of other.VARIABLE.", ...)
+    source: Text = key("The species summed over.", ..., alias="with")
+
+
+class Jump(Section):
+    rate: Text | None = key("How often it happens, per unit of time.")
+    at: Times = key("Instead of `rate`: a list of times, or {from, every, until}.")
+    to: Text = key("The new value: a formula or a law.", ...)
+
+
+class Environment(Section):
+    initial: Text = key(
+        "The value at the start: a number or a law, and in a field a formula of the axes.", ...
+    )
+    interactions: Named[Sum] = key("Named sums over a species: (1/K) Σ kernel, in a field per volume.", {})
+    drift: Text | None = key("The change per unit of time: dE = drift dt + noise dB.")
+    noise: Text | None = key("The factor of the Brownian motion, in Itô's sense.")
+    range: Range = key("[low, high]. The variable is reflected at the ends.", ["-.inf", ".inf"])
+    jumps: OneOrMore[Jump] = key("Sudden changes: one kind, or a list.", [])
+    cells: dict[str, Text] | None = key("Makes it a field: the number of cells along each axis.")
+    diffusion: Text | None = key("Of a field: its diffusion coefficient D.")
+    velocity: dict[str, Text] = key("Of a field: the speed at which it is carried along each axis.", {})
 
 
 class Passage(Section):
@@ -254,6 +282,7 @@ class Common(Section):
 class Population(Common):
     space: Named[Variable] = key("Up to three axes, by name, that all species share.", {})
     species: dict[str, Species] = key("What the individuals of each species do, by name.", ...)
+    environment: Named[Environment] = key("Quantities that are not made of individuals, by name.", {})
     passages: Named[Passage] = key("First-passage times to record, by name.", {})
     scaling: Scaling = key("How the rules change as K grows.", {}, validate_default=True)
 

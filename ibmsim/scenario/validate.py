@@ -38,7 +38,7 @@ def _explain(scenario: Scenario, top: type[Top], fault: ErrorDetails) -> InputEr
     if keys[:2] == ("output", "snapshots"):
         remedy = "Give a list of times, {every: interval}, or the word `every`."
         return scenario.error(keys[:2], "these are not times for snapshots", remedy)
-    if keys[:1] == ("species",) and keys[4:5] == ("at",) and keys[2] in ("events", "immigration"):
+    if keys[4:5] == ("at",) and keys[2] in ("events", "immigration", "jumps"):
         remedy = "Give a list of times, or {from: first, every: interval} with an optional `until`."
         return scenario.error(keys[:5], "these are not times for `at`", remedy)
     name = next(key for key in reversed(keys) if isinstance(key, str))

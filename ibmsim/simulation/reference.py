@@ -2,8 +2,8 @@
 
 Before each event it computes every rate of every individual from scratch, as in Gillespie's algorithm.
 That is exact unless something depends on time or moves. It then freezes the rates for at most `step`,
-moves individuals by Euler's scheme, and acts on thresholds when the step ends, so its error is of first
-order in `step`.
+moves individuals and the environment by Euler's scheme, and acts on thresholds when the step ends, so its
+error is of first order in `step`.
 """
 
 from collections import Counter
@@ -16,12 +16,14 @@ from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula
 from ibmsim.model import features
+from ibmsim.model.environment import EnvironmentVariable, Jump
 from ibmsim.model.events import PARTNER, Event, Schedule, Threshold
 from ibmsim.model.population import Census, Interaction, PopulationModel, Species
 from ibmsim.model.scaling import at_size
+from ibmsim.simulation import environment_semantics as environment
 from ibmsim.simulation import semantics
 
-FEATURES = features.EVENTS
+FEATURES = features.EVENTS | features.ENVIRONMENTS
 _ROUNDS = 1000  # of thresholds that trigger each other at one instant
 
 
@@ -37,14 +39,16 @@ class Population:
     def __init__(self, model: PopulationModel, rng: np.random.Generator, step: float = np.inf) -> None:
         features.require(model, FEATURES, "the reference simulator", "Leave that part out.")
         self.model, self.rng, self.step = at_size(model), rng, step
-        self.place([self._founders(species) for species in self.model.species], 0.0)
+        self.place(
+            [self._founders(species) for species in self.model.species], environment.start(model, rng), 0.0
+        )
         for held in self.held:
             held[:] = False
         self.settle()
 
-    def place(self, states: list[Floats], time: float) -> None:
-        """Take these individuals, whose thresholds have all had their effect, and forget the past."""
-        self.states, self.time, self.events = states, time, 0
+    def place(self, states: list[Floats], levels: environment.Levels, time: float) -> None:
+        """Take this state, in which all thresholds have had their effect, and forget the past."""
+        self.states, self.levels, self.time, self.events = states, dict(levels), time, 0
         self.counters: Counter[str] = Counter()  # by column
         self.passed: dict[str, float] = {}
         # [individual, threshold] for each species: whether the condition has held since it last acted.
@@ -52,8 +56,7 @@ class Population:
 
     def visit(self, times: Iterable[float]) -> Iterator[float]:
         """Stop at each of these times."""
-        scheduled = [event.trigger for event in self.model.events if isinstance(event.trigger, Schedule)]
-        instants = sorted({time for schedule in scheduled for time in schedule.times})
+        instants = self.model.instants
         for time in times:
             while self.time < time and not self.stopped:
                 instant = next((instant for instant in instants if instant > self.time), np.inf)
@@ -76,10 +79,18 @@ class Population:
         values = [self._values(index) for index in range(len(self.states))]
         events = [event for event in self.model.events if rates and isinstance(event.trigger, Formula)]
         each = [self._rates(event, values) for event in events]
-        totals = np.array([rate.sum() for rate in each])
+        jumps = [
+            (variable, jump, self._jump_rate(variable, jump.trigger))
+            for variable in self.model.environment
+            for jump in variable.jumps
+            if rates and isinstance(jump.trigger, Formula)
+        ]
+        totals = np.array([rate.sum() for rate in each] + [rate for *_, rate in jumps])
         due = self.time + self.rng.exponential(1 / totals.sum()) if totals.any() else np.inf
 
-        duration, self.time = min(due, limit) - self.time, min(due, limit)
+        duration = min(due, limit) - self.time
+        self.levels = environment.euler(self.model, self.levels, self.states, self.time, duration, self.rng)
+        self.time = min(due, limit)
         moves = [
             semantics.euler(species, states, seen, duration, self.rng)
             for species, states, seen in zip(self.model.species, self.states, values, strict=True)
@@ -93,12 +104,14 @@ class Population:
             for index, move in enumerate(moves)
         ]
         self.events += sum(int(np.sum(~kept)) for kept in alive)
-        if due <= limit:
-            event = events[chosen := self._choose(totals)]
-            actor = self._choose(each[chosen])
+        chosen = self._choose(totals) if due <= limit else len(totals)
+        if chosen < len(events):
+            event, actor = events[chosen], self._choose(each[chosen])
             self._happen(event, np.array([actor]), alive, values[event.actor or 0])
         else:
             self._replace(alive, [])
+            if due <= limit:
+                self._jump(*jumps[chosen - len(events)][:2])
         for index, kept in enumerate(alive):
             newcomers = np.zeros((len(self.states[index]) - kept.sum(), touched[index].shape[1]), dtype=bool)
             touched[index] = np.concatenate([touched[index][kept], newcomers])
@@ -116,6 +129,11 @@ class Population:
                 actors = self.rng.permutation(np.flatnonzero(self.rng.random(size) < chance))
                 self._happen(event, actors, self._everyone(), values)
                 self._fire_thresholds()
+        for variable in self.model.environment:
+            for jump in variable.jumps:
+                if isinstance(jump.trigger, Schedule) and self.time in jump.trigger.times:
+                    self._jump(variable, jump)
+                    self._fire_thresholds()
         for passage in self.model.passages:
             if evaluate(passage.condition.expr, self._values(None) | self._counts()):
                 self.passed.setdefault(passage.name, self.time)
@@ -145,7 +163,7 @@ class Population:
 
     def _values(self, index: int | None) -> dict[str, Any]:
         """All that the formulas of a species see, or those of an arrival."""
-        values: dict[str, Any] = {**self.model.parameters, "t": self.time}
+        values = self._surroundings(None if index is None else self.states[index])
         if index is not None:
             species = self.model.species[index]
             values |= semantics.named(species, self.states[index])
@@ -154,9 +172,38 @@ class Population:
             }
         return values
 
+    def _surroundings(self, states: Floats | None) -> dict[str, Any]:
+        """The parameters, the time, and the environment where these individuals are."""
+        local = environment.read(self.model, self.levels, None if states is None else states.T)
+        return {**self.model.parameters, "t": self.time, **local}
+
+    def _jump_rate(self, variable: EnvironmentVariable, formula: Formula) -> float:
+        values = environment.own_values(self.model, variable, self.levels, self.states, self.time)
+        return float(semantics.rate(formula, values | self._surroundings(None), 1)[0])
+
+    def _jump(self, variable: EnvironmentVariable, jump: Jump) -> None:
+        values = environment.own_values(self.model, variable, self.levels, self.states, self.time)
+        self.levels[variable.name] = environment.draw(variable, jump.to, values, self.rng)
+
+    def _release(self, event: Event, values: dict[str, Any], size: int) -> None:
+        for variable in self.model.environment:
+            if amount := event.releases.get(variable.name):
+                added = (
+                    np.ones(size)
+                    * evaluate(amount.expr, values)
+                    * environment.per_individual(self.model, variable)
+                )
+                level = np.array(self.levels[variable.name])
+                if variable.cells:
+                    positions = [values[axis.name] for axis in self.model.space]
+                    np.add.at(level, environment.cell_of(self.model, variable, positions), added)
+                else:
+                    level += added.sum()
+                self.levels[variable.name] = np.clip(level, variable.low, variable.high)
+
     def _counts(self) -> dict[str, float]:
         """The columns that a passage may use."""
-        found: dict[str, float] = {}
+        found = {one.column: float(np.mean(self.levels[one.name])) for one in self.model.environment}
         for species, states in zip(self.model.species, self.states, strict=True):
             own = {"count": len(states), "density": len(states) / (self.model.K * self.model.volume)}
             for variable, column in zip(species.variables, states.T, strict=True):
@@ -194,8 +241,7 @@ class Population:
         return [np.ones(len(states), dtype=bool) for states in self.states]
 
     def _conditions(self, index: int, states: Floats) -> Any:
-        values = {**self.model.parameters, "t": self.time}
-        return semantics.conditions(self.model.species[index], states, values)
+        return semantics.conditions(self.model.species[index], states, self._surroundings(states))
 
     def _fire_thresholds(self, touched: list[Any] | None = None) -> None:
         """Until none is due. `touched` marks conditions that held at some time during the last step."""
@@ -232,13 +278,14 @@ class Population:
                 actors, partners = self._pair(event, actors, alive)
             alive[event.actor][actors] &= not event.removes_actor
             moved = semantics.named(self.model.species[event.actor], self.states[event.actor])
-            values = semantics.subset(values | moved | {"t": self.time}, actors)
+            values = semantics.subset(values | moved | self._surroundings(self.states[event.actor]), actors)
             origins["actor"] = (event.actor, actors)
             if event.partner:
                 source = event.partner.species
                 values |= semantics.named(self.model.species[source], self.states[source][partners], PARTNER)
                 origins["partner"] = (source, partners)
         values = semantics.with_draws(event, values, len(actors), self.rng)
+        self._release(event, values, len(actors))
         added = []
         for product in event.products:
             rows, states = semantics.litters(self.model, event, product, values, len(actors), self.rng)

@@ -99,6 +99,8 @@ class Functions:
     def _obstacle(self, expr: Expr) -> str:
         if names(expr) & {interaction.name for interaction in self.species.interactions}:
             return "it uses an interaction"
+        if not names(expr) <= {"t", *self.parameters, *self.species.variable_names}:
+            return "it uses the environment"
         noisy = {name for name, dynamics in self.species.dynamics.items() if dynamics.noise}
         for node in walk(expr):
             if isinstance(node, Call):

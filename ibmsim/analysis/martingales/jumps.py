@@ -22,6 +22,8 @@ from ibmsim.simulation import semantics
 TestFunctions = Callable[[int, Floats, Any, Floats | None], Floats]
 # partners(event, rows) says which of these actors find a partner, and gives the states of those found.
 Partners = Callable[[Event, Any], tuple[Any, Floats]]
+# side_effects(event, values, actors) is [observable, actor]: the jumps of its counter and of the environment.
+SideEffects = Callable[[Event, semantics.Values, int], Floats]
 
 _MOST_CHILDREN = 1e6  # drawn at a time; beyond that, fewer actors stand for all
 
@@ -58,13 +60,12 @@ def event_moments(
     actors: Sample,
     partners: Partners,
     f: TestFunctions,
-    counter: int | None,
+    side_effects: SideEffects,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Floats, Floats]]:
     """Rate × jump, jump² and jump⁴ as [power, observable, actor], with the rate at which anything changes.
 
-    `counter` is the observable that counts the event. If a product can mutate, a second pair follows: the
-    part of the first that is due to mutation.
+    If a product can mutate, a second pair follows: the part of the first that is due to mutation.
     """
     rate = semantics.rate(event.rate, actors.values, len(actors))
     active = np.flatnonzero(rate)  # laws need not be defined where the event cannot happen
@@ -75,8 +76,7 @@ def event_moments(
         kept = rng.random(len(active)) < share
         active, values, removed = active[kept], semantics.subset(values, kept), removed[:, kept]
         rate, sizes = rate / share, [size[kept] for size in sizes]
-    if counter is not None:
-        removed[counter] = -1
+    removed -= side_effects(event, values, len(active))
     choices = [
         list(_outcomes(model, event, product, size, values, active, f, rng))
         for product, size in zip(event.products, sizes, strict=True)
@@ -84,7 +84,7 @@ def event_moments(
 
     def moments(outcomes: tuple[_Outcome, ...], chance: Any) -> tuple[Floats, Floats]:
         jump = sum(outcome.f for outcome in outcomes) - removed
-        changes = (event.removes_actor or counter is not None) | np.any([o.present for o in outcomes], axis=0)
+        changes = (event.removes_actor or bool(event.counter)) | np.any([o.present for o in outcomes], axis=0)
         found, happening = np.zeros((3, len(jump), len(actors))), np.zeros(len(actors))
         happening[active] = rate[active] * chance * changes
         taken = rate[active] * chance

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ibmsim.analysis.martingales.environment import EnvironmentTerms
 from ibmsim.analysis.martingales.functions import Frame, Functions
 from ibmsim.analysis.martingales.generator import Instant, Measures, Rule, State, Window, events_per_window
 from ibmsim.analysis.martingales.jumps import Sample, TestFunctions, event_moments
@@ -20,9 +21,10 @@ from ibmsim.formula.derivative import derivative
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula
 from ibmsim.model import features
-from ibmsim.model.events import Event, Schedule, Threshold
+from ibmsim.model.events import Event, Threshold
 from ibmsim.model.population import PopulationModel, Species
 from ibmsim.model.scaling import at_size
+from ibmsim.simulation import semantics
 
 _DIFFERENCE = 1e-4  # the step of numerical derivatives, relative to the frame or to the window
 
@@ -40,21 +42,30 @@ class PopulationGenerator:
         self.notes = [note for functions in self.functions for note in functions.notes]
         self._counters = [f"{s.name}.{e.counter}.count" for s in model.species for e in s.events if e.counter]
         self.observables += self._counters
+        self._environment = []
+        for one in (EnvironmentTerms(model, variable) for variable in model.environment):
+            self._environment.append(
+                (one, slice(len(self.observables), len(self.observables) + len(one.labels)))
+            )
+            self.observables += one.labels
         # Absorption is an event too, but has no rate. Named events have counters of their own.
         self._counts_events = not any(functions.absorbing for functions in self.functions)
         self._counts_events &= features.used(model).keys() <= features.BIRTH_AND_DEATH
         self.observables += ["events"] * self._counts_events
         listed = [entry for species in model.species for entry in _rules(species)]
-        triggers = [event.trigger for event in model.events]
-        self.instants: Sequence[float] = sorted(
-            {t for one in triggers if isinstance(one, Schedule) for t in one.times}
-        )
-        self.thresholds = any(isinstance(one, Threshold) for one in triggers)
+        self.instants: Sequence[float] = model.instants
+        self.thresholds = any(isinstance(event.trigger, Threshold) for event in model.events)
         rateless = [Rule("events with `at` or `when`" if self.instants or self.thresholds else "")]
-        self.rules = [rule for rule, _ in listed] + rateless + [Rule("")]  # the last is time itself
+        self.rules = [rule for rule, _ in listed] + [
+            rule for one, _ in self._environment for rule in one.rules
+        ]
+        self.rules += [*rateless, Rule("")]  # the last is time itself
         self.timed = [formula.expr for _, formula in listed if "t" in formula.names]
+        self.timed += [
+            f.expr for variable in model.environment for f in variable.formulas() if "t" in f.names
+        ]
         self._twin = Twin(model, self._snapshots.neighbours)
-        self.moves = any(species.dynamics for species in model.species)
+        self.moves = bool(model.environment) or any(species.dynamics for species in model.species)
 
     def pace(self, state: State) -> tuple[float, float]:
         counts = state.row[self._snapshots.count_columns]
@@ -71,6 +82,7 @@ class PopulationGenerator:
                 cost += 0.02 * len(functions.labels) * (3 * count + evaluations * focal)
                 if focal < count:
                     wanted = min(wanted, focal * counts.sum() / count)
+        cost += sum(400 + 0.3 * (one.weights.size + counts.sum()) for one, _ in self._environment)
         return wanted, cost + 0.05 * wanted
 
     def instant_cost(self, state: State) -> float:
@@ -101,6 +113,8 @@ class PopulationGenerator:
             for name in self._counters:
                 column = self.model.columns.index(name)
                 found[:, self.observables.index(name)] = [state.row[column] for state in states]
+            for one, columns in self._environment:
+                found[:, columns] = [one.values(self._snapshots.levels(state)) for state in states]
             if self._counts_events:
                 found[:, -1] = [state.events for state in states]
         summed, until = [rule.summed for rule in self.rules], np.array([state.time for state in ends])
@@ -122,14 +136,17 @@ class PopulationGenerator:
     def _twin_jump(self, window: Window, place: int, frames: list[Frame], rng: np.random.Generator) -> Floats:
         """The jump of each observable when the reference simulator goes through the same instant."""
         before, jump = self._snapshots.population(window.start), np.zeros(len(self.observables))
-        after, counters = self._twin.through(before, window.start.time, window.end.time, rng)
+        twin, levels = self._twin, self._snapshots.levels(window.start)
+        twin.through(before, levels, window.start.time, window.end.time, rng)
+        for one, columns in self._environment:
+            jump[columns] = one.values(twin.levels) - one.values(levels)
         for index, functions in enumerate(self.functions):
-            for sign, states, time in ((1, after, window.end.time), (-1, before, window.start.time)):
+            for sign, states, time in ((1, twin.states, window.end.time), (-1, before, window.start.time)):
                 owner = np.full(len(states[index]), place)
                 found = functions(states[index], frames[index][owner], np.full(len(owner), time))
                 jump[self._columns[index]] += sign * found.sum(axis=1)
         for name in self._counters:
-            jump[self.observables.index(name)] = counters[name]
+            jump[self.observables.index(name)] = twin.counters[name]
         return jump
 
     def _crossings(
@@ -159,13 +176,17 @@ class PopulationGenerator:
     ) -> Forecast:
         f = partial(self._all_functions, frames, actors)
         partners = partial(self._snapshots.partners, states, actors, rng)
-        return Forecast(self.model, samples, actors, until, f, partners, self._counter, rng)
+        return Forecast(self.model, samples, actors, until, f, partners, self._side_effects, rng)
 
-    def _counter(self, event: Event) -> int | None:
-        """The observable that counts an event."""
-        if event.actor is None or not event.counter:
-            return None
-        return self.observables.index(f"{self.model.species[event.actor].name}.{event.counter}.count")
+    def _side_effects(self, event: Event, values: semantics.Values, size: int) -> Floats:
+        """See `jumps.SideEffects`."""
+        found = np.zeros((len(self.observables), size))
+        if event.actor is not None and event.counter:
+            found[self.observables.index(f"{self.model.species[event.actor].name}.{event.counter}.count")] = 1
+        for one, columns in self._environment:
+            if amount := event.releases.get(one.variable.name):
+                found[columns] = one.release(amount, values, size)
+        return found
 
     def _frame(self, index: int, sample: Sample, lengths: Floats) -> Frame:
         """The centre and the scale of each variable, in each window."""
@@ -213,8 +234,9 @@ class PopulationGenerator:
                 if self.thresholds:
                     f = self._forecast(states, samples, actors, frames, until, rng).functions(event)
                 partners = partial(self._snapshots.partners, states, actors, rng)
-                counter = self._counter(event)
-                for moments, rate in event_moments(self.model, event, actors, partners, f, counter, rng):
+                for moments, rate in event_moments(
+                    self.model, event, actors, partners, f, self._side_effects, rng
+                ):
                     place = next(places)
                     terms[:, :, place] = [actors.total(moment, size) for moment in moments]
                     if self._counts_events:
@@ -230,6 +252,12 @@ class PopulationGenerator:
                 above, below = (self.functions[index](sample.states, frame, t) for t in (later, sooner))
                 change = (above - below) / np.maximum(later - sooner, 1e-300)
                 terms[0, :, -1, self._columns[index]] = sample.total(change, size)
+        for one, columns in self._environment:
+            own = [next(places) for _ in one.rules]
+            for snapshot, state in enumerate(states):
+                levels, individuals = self._snapshots.levels(state), self._snapshots.population(state)
+                for place, found in zip(own, one.terms(levels, individuals, state.time, rng), strict=True):
+                    terms[:, snapshot, place, columns] = found
         return terms
 
     def _all_functions(

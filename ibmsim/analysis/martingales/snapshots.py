@@ -11,6 +11,7 @@ from ibmsim.analysis.martingales.neighbours import Neighbours
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.model.events import Event
 from ibmsim.model.population import PopulationModel, Species
+from ibmsim.simulation import environment_semantics as environment
 from ibmsim.simulation import semantics
 
 _COSTLIEST_SUMS = 50_000  # microseconds for the interactions of one species in one snapshot
@@ -37,6 +38,27 @@ class Snapshots:
 
     def population(self, state: State) -> list[Floats]:
         return [self.individuals(index, state) for index in range(len(self.model.species))]
+
+    def levels(self, state: State) -> dict[str, Floats]:
+        """The state of the environment."""
+        recorded = dict(zip(self.model.columns, state.row, strict=True))
+        return {
+            v.name: state.snapshot[v.column] if v.cells else recorded[v.column]
+            for v in self.model.environment
+        }
+
+    def _surroundings(self, states: Sequence[State], owner: Any, rows: Floats | None) -> dict[str, Any]:
+        """The parameters, the time and the environment, for individuals in these snapshots."""
+        values = {**self.model.parameters, "t": np.array([state.time for state in states])[owner]}
+        if not self.model.environment:
+            return values
+        ends, parts = np.searchsorted(owner, np.arange(len(states) + 1)), []
+        for state, first, last in zip(states, ends, ends[1:], strict=False):
+            found = environment.read(
+                self.model, self.levels(state), None if rows is None else rows[first:last].T
+            )
+            parts.append({name: np.broadcast_to(value, last - first) for name, value in found.items()})
+        return values | {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def sample_size(self, index: int, state: State) -> tuple[int, float]:
         """How many individuals to sample, and what their interactions cost."""
@@ -78,8 +100,7 @@ class Snapshots:
                 counts[owner],
                 [np.arange(int(c > 0)) for c in counts],
             )
-        times = np.array([state.time for state in states])
-        values = {**self.model.parameters, "t": times[owner], **semantics.named(species, rows)}
+        values = self._surroundings(states, owner, rows) | semantics.named(species, rows)
         for near in self.neighbours[index] if rng else ():
             values[near.interaction.name] = self._sums(index, near, states, chosen)
         places = np.concatenate(chosen) if rng else np.arange(0)
@@ -133,7 +154,7 @@ class Snapshots:
         """Stands in for the actors of an arrival: a few in each snapshot, of total weight K × volume."""
         each = _ARRIVALS if species.variables else 1
         owner = np.repeat(np.arange(len(states)), each)
-        values = {**self.model.parameters, "t": np.array([state.time for state in states])[owner]}
+        values = self._surroundings(states, owner, None)
         weight = np.full(len(owner), self.model.K * self.model.volume / each)
         return Sample(np.empty((len(owner), 0)), owner, owner, weight, values)
 
@@ -167,6 +188,9 @@ class Snapshots:
                 margin = 1e-6 * np.nan_to_num(size)
                 if not np.isclose(recorded[column_name], value, rtol=1e-6, atol=margin, equal_nan=True):
                     wrong.append(column_name)
+        for one, level in zip(self.model.environment, self.levels(state).values(), strict=True):
+            if abs(recorded[one.column] - np.mean(level)) > 1e-6 * np.mean(np.abs(level)):
+                wrong.append(one.column)
         for passage in self.model.passages:
             time = recorded[f"passage.{passage.name}"]
             holds = evaluate(passage.condition.expr, {**self.model.parameters, **recorded, "t": state.time})

@@ -3,7 +3,7 @@
 Let g(x, s) be the mean of the jumps of Σ f that thresholds would cause between s and the end of a window, for
 an individual at x that only moves. Then f + g does not jump on a threshold, and motion gives g no drift. As g
 is 0 at the end, the compensator of Σ f is Σ g at the start plus the usual terms, with f + g in every jump
-that has a rate. Here g is drawn by a few Euler steps, with interactions held as they are in the snapshot.
+that has a rate. Here g is drawn by a few Euler steps, with interactions and the environment held as they are.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ibmsim.analysis.martingales.jumps import Sample, TestFunctions
+from ibmsim.analysis.martingales.jumps import Sample, SideEffects, TestFunctions
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.events import PARTNER, Event, Threshold
 from ibmsim.model.population import PopulationModel
@@ -33,7 +33,7 @@ class Forecast:
     until: Floats  # the end of each snapshot's window
     f: TestFunctions
     partners: Callable[[Event, Any, Floats], tuple[Any, Floats]]
-    counter: Callable[[Event], int | None]
+    side_effects: SideEffects
     rng: np.random.Generator
 
     def functions(self, event: Event) -> TestFunctions:
@@ -155,8 +155,8 @@ class Forecast:
         if event.partner:
             values |= semantics.named(self.model.species[event.partner.species], others, PARTNER)
             jump -= self.f(event.partner.species, others, rows, None) * event.partner.removed
-        jump[self.counter(event)] += 1
         values = semantics.with_draws(event, values, len(rows), self.rng)
+        jump += self.side_effects(event, values, len(rows))
         for product in event.products:
             parents, added = semantics.litters(self.model, event, product, values, len(rows), self.rng)
             time, index = values["t"][parents], product.species
@@ -174,8 +174,13 @@ class Forecast:
         return total
 
     def _interactions(self, index: int, rows: Any, origin: int | None) -> dict[str, Floats]:
-        """Those of the actor if it is of this species, else the means over the species in its snapshot."""
-        names, sample = [i.name for i in self.model.species[index].interactions], self.samples[index]
+        """Interactions and environment: the actor's if it is of this species, else the species' means."""
+        sample = self.samples[index]
+        names = sample.values.keys() - {
+            "t",
+            *self.model.parameters,
+            *self.model.species[index].variable_names,
+        }
         if index == origin:
             return {name: self.actors.values[name][rows] for name in names}
         size, owner = len(self.until), self.actors.owner[rows]

@@ -4,14 +4,12 @@ They have no rate, so the generator says nothing of them. From the state just be
 draws what happens. If the engine is right, its own jump has the same law.
 """
 
-from collections import Counter
-
 import numpy as np
 
 from ibmsim.analysis.martingales.neighbours import Neighbours
 from ibmsim.formula.evaluate import Floats
-from ibmsim.model.events import Schedule
 from ibmsim.model.population import Interaction, PopulationModel
+from ibmsim.simulation.environment_semantics import Levels
 from ibmsim.simulation.reference import Population
 
 
@@ -22,15 +20,13 @@ class Twin(Population):
         self.model, self.neighbours = model, neighbours
 
     def through(
-        self, states: list[Floats], before: float, after: float, rng: np.random.Generator
-    ) -> tuple[list[Floats], Counter[str]]:
-        """The individuals at `after`, and how often each named event has happened since `before`."""
+        self, states: list[Floats], levels: Levels, before: float, after: float, rng: np.random.Generator
+    ) -> None:
+        """Go from this state at `before` to `after`, with no event that has a rate."""
         self.rng = rng
-        self.place(list(states), before)
-        schedules = [event.trigger for event in self.model.events if isinstance(event.trigger, Schedule)]
-        for time in sorted({t for one in schedules for t in one.times if before < t < after} | {after}):
+        self.place(list(states), levels, before)
+        for time in (*(time for time in self.model.instants if before < time < after), after):
             self.advance(time, rates=False)
-        return self.states, self.counters
 
     def cost(self, states: list[Floats]) -> float:
         """Roughly, in microseconds, for two outcomes."""

@@ -15,7 +15,7 @@ from ibmsim.model import Model, features
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Process
 
-FEATURES = features.EVENTS
+FEATURES = (features.EVENTS | features.ENVIRONMENTS) - {features.Feature.ENVIRONMENT_THRESHOLDS}
 _BATCH = 1e5  # microseconds of evaluation at a time
 _LARGEST_TERMS = 1e6  # windows × rules × observables
 
