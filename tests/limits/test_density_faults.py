@@ -33,7 +33,7 @@ def with_rules(model_of):
 
 
 def failure_time(solution):
-    return float(re.search(r"t = ([\d.]+)", solution.failure)[1])
+    return float(re.search(r"t = ([\d.]+(?:e-\d+)?)", solution.failure)[1])
 
 
 @pytest.mark.parametrize("text", [COUNT, TRAIT], ids=["ode", "grid"])

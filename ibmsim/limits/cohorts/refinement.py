@@ -24,7 +24,8 @@ def refine(plan: Plan, progress: Progress) -> tuple[Trial, Floats]:
     work, trials, cost = Work(_MOST_WORK), [], 0.0
     errors = np.full(len(plan.model.columns), math.inf)
     for fineness in _FINENESS:
-        before = work.spent
+        # Each costs twice the last or more, and three are needed.
+        before, work.allowed = work.spent, _MOST_WORK * {1: 1 / 7, 2: 3 / 7}.get(fineness, 1)
         try:
             trials.append(attempt(plan, fineness, work, lambda _: progress(min(work.spent / _MOST_WORK, 1))))
         except Unsolved:
