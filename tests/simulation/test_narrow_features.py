@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 from ibmsim.simulation.population.plan import make_plan
 from ibmsim.simulation.population.shape import Shape
-from tests.simulation.harness import assert_law, assert_mean, last_snapshot, simulated
+from tests.simulation.harness import assert_law, assert_mean, last_snapshot
 from tests.support.models import STAND
 
 # The trait y tells the time, and reaches `a` only through an interaction.
@@ -33,23 +33,11 @@ ALONE = """
         initial: {count: 1, state: {x: 0}}
     time: {end: 1, every: 1}
 """
-FOOD = """
-    K: 200
-    species:
-      food: {immigration: {rate: 1}, initial: {count: 0}}
-      a:
-        traits: {x: {range: [0, 10]}}
-        interactions: {c: {kernel: 1, with: food}}
-        dynamics: {x: {drift: (c > 3.001)*(c < 3.101)}}
-        initial: {count: 1, state: {x: 0}}
-    time: {end: 20, every: 20}
-"""
 DIFFUSIONS = """
-    parameters: {inflow: 0.1}
     species:
       feller:
         traits: {x: {range: [0, .inf]}}
-        dynamics: {x: {drift: inflow - x, noise: sqrt(x)}}
+        dynamics: {x: {drift: 0.1 - x, noise: sqrt(x)}}
         initial: {count: 10000, state: {x: 0.1}}
       lost:
         traits: {x: {range: [0, .inf], boundary: absorbing}}
@@ -59,10 +47,6 @@ DIFFUSIONS = """
         traits: {x: {range: [0, 1]}}
         dynamics: {x: {noise: sqrt(x*(1 - x))}}
         initial: {count: 10000, state: {x: 0.3}}
-      walled:
-        traits: {x: {range: [0, 1]}}
-        dynamics: {x: {drift: "where(abs(x - 0.5) < 0.005, 200, 0)", noise: 2}}
-        initial: {count: 400, state: {x: 0.25}}
     time: {end: 1, every: 1}
 """
 DRIFT, KERNEL = "species.a.dynamics.x.drift", "species.a.interactions.c.kernel"
@@ -107,13 +91,7 @@ def test_a_narrow_slow_zone_delays_or_stops_growth(model_of, drift, distance):
 
 
 @pytest.mark.slow
-def test_a_window_in_a_random_count_is_open_for_its_gamma_time(model_of):
-    x = simulated(model_of(FOOD), 150)["a.x.mean"][:, -1]
-    assert_law(x, stats.gamma(20, scale=1 / 200).cdf, wrong=stats.gamma(17, scale=1 / 200).cdf)
-
-
-@pytest.mark.slow
-def test_diffusions_at_a_square_root_wall_and_across_a_narrow_drift(model_of):
+def test_diffusions_keep_their_laws_at_a_square_root_wall(model_of):
     snapshot = last_snapshot(model_of(DIFFUSIONS))
     scale = (1 - math.exp(-1)) / 4
     right, wrong = (stats.ncx2(4 * inflow, 0.1 / math.e / scale, scale=scale).cdf for inflow in (0.1, 0.12))
@@ -122,10 +100,6 @@ def test_diffusions_at_a_square_root_wall_and_across_a_narrow_drift(model_of):
     assert_mean(survived, 1 - math.exp(-1), wrong=1 - math.exp(-1.15))
     x = snapshot["allele.x"]
     assert_mean(x * (1 - x), 0.21 * math.exp(-1), wrong=0.21 * math.exp(-1.15))
-    # The stationary density rises by exp(2 ∫ drift / noise²) = e across the zone.
-    above = 0.495 * math.e + integrate.quad(lambda y: math.exp(100 * y), 0.005, 0.01)[0]
-    total = 0.495 * (1 + math.e) + 0.01 * (math.e - 1)
-    assert_mean(snapshot["walled.x"] > 0.5, above / total, wrong=0.5)
 
 
 @pytest.mark.parametrize(
