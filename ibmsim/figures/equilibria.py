@@ -13,7 +13,7 @@ _MOST = 16  # equilibria side by side
 
 def figures(found: Equilibria, name: str) -> dict[str, Figure]:
     """By the stem of the file name."""
-    species = [rules.species.name for rules in found.community.rules]
+    species = found.labels
     figure, (axes,) = style.panels(size=(5.6, 4.6 if len(species) == 2 else 3.8), title=f"{name}: equilibria")
     with np.errstate(all="ignore"):
         {1: _growth_curve, 2: _phase_plane}.get(len(species), _side_by_side)(axes, found, species)
@@ -24,7 +24,7 @@ def figures(found: Equilibria, name: str) -> dict[str, Figure]:
 def _reach(found: Equilibria) -> list[float]:
     """The largest density to show, for each species."""
     points = [np.array(list(point.density.values())) for point in found.equilibria]
-    largest = np.max([found.initial, *points], axis=0)
+    largest = np.max([found.flow.initial, *points], axis=0)
     return [1.4 * (density or 1) for density in largest]
 
 
@@ -32,7 +32,7 @@ def _growth_curve(axes: Axes, found: Equilibria, species: list[str]) -> None:
     """For one species: its rate of change against its density."""
     density = np.linspace(0, _reach(found)[0], 400)
     axes.axhline(0, color=style.GREY, linewidth=0.7)
-    axes.plot(density, found.community.change(density[:, None])[:, 0], color=style.colour(0))
+    axes.plot(density, found.flow.change(density[:, None])[:, 0], color=style.colour(0))
     for point in found.equilibria:
         _mark(axes, point.density[species[0]], 0, point)
     axes.set(xlabel=f"{species[0]}.density", ylabel="its rate of change")
@@ -42,13 +42,13 @@ def _phase_plane(axes: Axes, found: Equilibria, species: list[str]) -> None:
     """For two species: the flow and the nullclines."""
     reach = _reach(found)
     x, y = (np.linspace(1e-6 * end, end, 201) for end in reach)
-    change = np.ma.masked_invalid(found.community.change(np.stack(np.meshgrid(x, y), axis=-1)))
+    change = np.ma.masked_invalid(found.flow.change(np.stack(np.meshgrid(x, y), axis=-1)))
     axes.streamplot(x, y, change[..., 0], change[..., 1], color="#BBBBBB", linewidth=0.6, arrowsize=0.8)
     for index, (name, dashes) in enumerate(zip(species, ("solid", "dashed"), strict=True)):
         if change[..., index].min() < 0 < change[..., index].max():
             axes.contour(x, y, change[..., index], [0], colors=style.colour(index), linestyles=dashes)
             axes.plot([], [], color=style.colour(index), linestyle=dashes, label=f"{name} is steady")
-    axes.plot(*found.initial, "+", color=style.INK, markersize=8, label="initial state", clip_on=False)
+    axes.plot(*found.flow.initial, "+", color=style.INK, markersize=8, label="initial state", clip_on=False)
     for point in found.equilibria:
         _mark(axes, point.density[species[0]], point.density[species[1]], point)
     axes.set(

@@ -39,7 +39,9 @@ def _figure(section: Section, invasion: Invasion, name: str) -> Figure:
     figure, (plane, density, gradient, landscape) = style.panels(4, columns=2, size=(4.2, 3.7), title=title)
     values, species = section.values, section.trait.rpartition(".")[0]
     shown = [
-        s for s in invasion.strategies if all(np.isclose(s.traits[t], x) for t, x in section.held.items())
+        s
+        for s in invasion.strategies
+        if all(np.isclose(s.traits[t], x, atol=0) for t, x in section.held.items())
     ]
     handles = _invasibility(plane, section)
     density.plot(values, section.density, color=style.colour(0))
@@ -71,7 +73,7 @@ def _invasibility(axes: Axes, section: Section) -> list[Patch | Line2D]:
     fine = np.linspace(0, len(values) - 1, 3 * len(values) - 2)
     between = _refined(_refined(slope, fine).T, fine).T * np.sign(np.subtract.outer(fine, fine))
     invades, missing = (
-        between > 1e-12,
+        between > 1e-12 * np.nan_to_num(np.abs(between), posinf=0).mean(),
         np.isnan(_refined(section.density / np.where(section.density, 1, np.nan), fine)),
     )
     kinds = np.where(missing[None, :], 3, invades * (1 + invades.T))

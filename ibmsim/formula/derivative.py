@@ -60,6 +60,19 @@ def simplify(expr: Expr) -> Expr:
     return Call(op, args)
 
 
+def on_diagonal(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    """The formula with names replaced, and quotients and tests of equal parts worked out.
+
+    Interval bounds cannot see that `x/other.x` is 1 between equals.
+    """
+    if not isinstance(expr, Call):
+        return substitute(expr, replacements)
+    args = tuple(on_diagonal(a, replacements) for a in expr.args)
+    if expr.op in ("/", *COMPARISONS) and args[0] == args[1]:
+        return ZERO if expr.op in ("<", ">", "!=") else ONE
+    return args[0] if expr.op in ("min", "max") and args[0] == args[1] else simplify(Call(expr.op, args))
+
+
 def is_affine(expr: Expr, variables: frozenset[str]) -> bool:
     """Whether the formula is a + Σ b·variable, with a and each b free of the variables."""
     if not isinstance(expr, Call) or not names(expr) & variables:

@@ -19,17 +19,16 @@ from ibmsim.limits.adaptive.equation import substitution_equation as equation
 from ibmsim.limits.adaptive.equilibrium import settle
 from ibmsim.limits.adaptive.invasion import invade
 from ibmsim.limits.adaptive.mutation import Mutations, mutations_of
-from ibmsim.limits.adaptive.rules import rules_of
+from ibmsim.limits.adaptive.rates import rates_of
+from ibmsim.limits.adaptive.scope import FEATURES
 from ibmsim.limits.adaptive.scope import evolution_refusal as refusal
 from ibmsim.limits.adaptive.selection import trait_scales
 from ibmsim.limits.common import generators
-from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays, progress_arrays
 
-__all__ = ["equation", "prepare", "refusal"]
+__all__ = ["FEATURES", "equation", "prepare", "refusal"]
 
-FEATURES = BIRTH_AND_DEATH
 _BATCHES = (64, 8192)  # mutants tried at once: at first, and at most while none succeeds
 _SECONDS = 0.1  # of work in one call of `advance`
 
@@ -47,22 +46,26 @@ class _Next:
 
 
 class Substitution:
+    """The process: a model, ready to start or resume replicates."""
+
     compile_seconds = 0.0
 
     def __init__(self, model: PopulationModel) -> None:
-        self.model, self.rules, self.mutations = model, rules_of(model), mutations_of(model)
-        self.initial = Community.initial(model, self.rules)
+        self.model, self.rates, self.mutations = model, rates_of(model), mutations_of(model)
+        self.initial = Community.initial(model, self.rates)
         with np.errstate(all="ignore"):
             self.first_row = self.initial[0].row(self.initial[1], model.K, 0.0)
             mass = settle(*self.initial)
         self.settled = self.initial[0].only(mass > 0), mass[mass > 0]
 
     def start(self, seed: np.random.SeedSequence) -> Sequence:
+        """A replicate at time 0."""
         return Sequence(self, generators.fresh(seed))
 
     def resume(self, saved: Arrays) -> Sequence:
+        """The replicate that `Sequence.save` stored."""
         path = Sequence(self, generators.restored(saved["random"]))
-        path.community = Community(self.rules, [saved[f"traits.{s}"] for s in range(len(self.rules))])
+        path.community = Community(self.rates, [saved[f"traits.{s}"] for s in range(len(self.rates))])
         path.mass, path.coexistence = saved["mass"], saved["coexistence"]
         path.time, path.since = saved["times"].tolist()
         path.events, path.proposals, path.batch, path.extinction = saved["counts"].tolist()
@@ -74,7 +77,7 @@ class Substitution:
             masses.append(portable[f"species/{species.name}/mass"])
             columns = [portable[f"species/{species.name}/state/{name}"] for name in species.variable_names]
             traits.append(np.column_stack([np.empty((len(masses[-1]), 0)), *columns]))
-        path.community, path.mass = Community(self.rules, traits), np.concatenate(masses)
+        path.community, path.mass = Community(self.rates, traits), np.concatenate(masses)
         # The wait for the next mutant has no memory, so it begins anew at the time reached.
         path.time = path.since = portable["time"].item()
         path.events, path.proposals = portable["events"].item(), portable["proposals"].item()
@@ -83,6 +86,7 @@ class Substitution:
 
 
 def prepare(model: PopulationModel) -> Substitution:
+    """The substitution sequence of a model."""
     return Substitution(model)
 
 
@@ -100,6 +104,7 @@ class Sequence:
         self._random = np.zeros(0, np.uint64)  # before the pending batch, which a resumed path draws again
 
     def advance(self, times: Floats, rows: Floats) -> int:
+        """Fill rows at the first of these times, for a bounded amount of work. Returns how many."""
         filled, deadline = int(times[0] == 0), perf_counter() + _SECONDS
         rows[:filled] = self.process.first_row
         with np.errstate(all="ignore"):
@@ -118,6 +123,7 @@ class Sequence:
         return filled
 
     def snapshot(self) -> Arrays:
+        """The traits and masses of the present strains."""
         community, mass = self.process.initial if self.time == 0 else (self.community, self.mass)
         return community.snapshot(mass)
 
@@ -130,11 +136,14 @@ class Sequence:
         return {f"coexistence.{k}": v for k, v in (first | {"parent": parent, "mutant": mutant}).items()}
 
     def notes(self) -> list[str]:
+        """What the user should know of this replicate."""
         notes = ["An invasion drives a species extinct."] if self.extinction else []
         if len(self.coexistence):
             species, middle = int(self.coexistence[1]), self.coexistence[2:].reshape(2, -1).mean(axis=0)
             # Rounded, so that replicates which agree give one note between them.
-            unit = 10 ** np.floor(np.log10(trait_scales(self.community, species, middle) / 4))
+            first, mass = self.process.settled
+            with np.errstate(all="ignore"):
+                unit = 10 ** np.floor(np.log10(trait_scales(first, species, middle, mass) / 4))
             place = self.community.describe(species, np.round(middle / unit) * unit + 0.0)
             notes.append(
                 f"Near {place} a mutant `{self.process.model.species[species].name}` first coexists with its "
@@ -143,6 +152,7 @@ class Sequence:
         return notes
 
     def save(self) -> Arrays:
+        """All that `resume` needs."""
         return {
             **{f"traits.{s}": traits for s, traits in enumerate(self.community.traits)},
             "mass": self.mass,
@@ -163,7 +173,8 @@ class Sequence:
         return arrays
 
     def _record(self, times: Floats, rows: Floats, start: int, stop: int) -> int:
-        K, timed = self.process.model.K, any(rules.observed for rules in self.process.rules)
+        """Fill rows from the present state. Returns the first that is left."""
+        K, timed = self.process.model.K, any(rates.observed for rates in self.process.rates)
         if timed:
             for index in range(start, stop):
                 rows[index] = self.community.row(self.mass, K, times[index])
@@ -181,6 +192,7 @@ class Sequence:
             return _Next(self.since, fault=error)
 
     def _try(self, mutations: Mutations) -> _Next:
+        """The first of a batch of mutants of one kind that invades or has a faulty rate."""
         community, mass, species, rng = self.community, self.mass, mutations.species, self.rng
         values = community.values(species, mass)
         supply = mutations.supply(values, mass[community.slices[species]]).cumsum()
@@ -190,8 +202,8 @@ class Sequence:
         inherited = {name: value[parents] for name, value in values.items()}
         mutants = mutations.draw(inherited, community.traits[species][parents], rng)
         born = np.flatnonzero(~np.isnan(mutants).any(axis=1))
-        rules, values = community.rules[species], community.values(species, mass, mutants[born])
-        success = rules.growth.value(values) > rules.birth(values) * rng.random(len(born))
+        rates, values = community.rates[species], community.values(species, mass, mutants[born])
+        success = rates.growth.value(values) > rates.gain(values) * rng.random(len(born))
         first = int(success.argmax()) if success.any() else len(born)
         fault = community.fault(species, values, len(born))
         if fault and fault[0] > first:
@@ -203,6 +215,7 @@ class Sequence:
         return _Next(time, tried, species, int(parents[tried - 1]), mutant, fault[1] if fault else None)
 
     def _apply(self, pending: _Next) -> None:
+        """Move on to the end of a batch."""
         if pending.fault:
             raise pending.fault
         if pending.mutant is None:
@@ -215,6 +228,7 @@ class Sequence:
         self.since, self._pending = pending.time, None
 
     def _invade(self, pending: _Next, mutant: Floats) -> None:
+        """Replace the community by the outcome of an invasion."""
         species, parent = pending.species, pending.parent
         community, mass = invade(self.community, self.mass, species, parent, mutant)
         own = mass[community.slices[species]]

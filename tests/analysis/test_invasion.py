@@ -152,3 +152,58 @@ def test_a_blend_of_two_traits_is_not_inheritance(model_of):
     changes = {"species.moth.birth.offspring.x": "normal((x + y)/2, 0.1)", "species.moth.initial.state.y": 0}
     with pytest.raises(InputError, match="do not inherit"):
         study(model_of(NONLINEAR, changes))
+
+
+VIRULENCE = """
+    parameters: {unit: 1}
+    species:
+      S:
+        interactions: {foi: {kernel: 3*other.v/(0.1*unit + other.v), with: I}}
+        immigration: {rate: 1}
+        death: 0.1 + foi
+        initial: {density: 1}
+      I:
+        traits: {v: {range: [0, 50]}}
+        interactions: {s: {kernel: 1, with: S}}
+        birth:
+          rate: 3*v/(0.1*unit + v)*s
+          mutation: {probability: 0.01, offspring: {v: "normal(v, 0.001*unit)"}}
+        death: 0.1 + v/unit
+        initial: {density: 1, state: {v: unit}}
+    time: {end: 10}
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "top"), [(1, 50), (1e-12, 50e-12), (1, 1e7), (1e9, float("inf"))])
+def test_virulence_in_any_unit_and_range(model_of, unit, top):
+    """R0 goes with v/((0.1 + v)(0.1 + v)), which is largest at 0.1."""
+    analysis = study(model_of(VIRULENCE, {"parameters.unit": unit, "species.I.traits.v.range": [0, top]}))
+    strategy = only(analysis)
+    assert strategy["traits"]["I.v"] / unit == pytest.approx(0.1, rel=1e-9)
+    assert strategy["kind"] == "continuously stable strategy" and not strategy["invadable_from_afar"]
+    assert strategy["hessian"][0][0] * unit**2 == pytest.approx(-10)
+    assert analysis["complete"] and "extinction" not in " ".join(analysis.notes)
+
+
+def test_a_narrow_peak_far_from_the_start(model_of):
+    rate = "2 - (x - 1)^2/10 + exp(-((x - 3.1234)/1e-5)^2)"
+    found = study(model_of(KISDI, {"species.animal.birth.rate": rate, KERNEL: 1}))["singular_strategies"]
+    assert [s["traits"]["animal.x"] for s in found] == pytest.approx([1, 3.12336, 3.1234], abs=1e-5)
+    assert [s["attracting"] for s in found] == [True, False, True]
+    assert [s["invadable_from_afar"] for s in found] == [True, True, False]
+
+
+def test_an_optimum_far_beyond_the_start_of_an_unbounded_trait(model_of):
+    changes = {"species.finch.death": "crowding*(1 + ((x - 5000)/1000)^2)", "parameters.competition": 1e4}
+    assert only(study(model_of(RESOURCE, changes)))["traits"]["finch.x"] == pytest.approx(5000)
+
+
+def test_a_resident_held_on_a_threshold(model_of):
+    changes = {KERNEL: 1, "species.animal.birth.rate": "(3 - (x - 1)^2/10)*(crowding < 2)"}
+    analysis = study(model_of(KISDI, changes | {"species.animal.death": 1}))
+    strategy = only(analysis)
+    assert strategy["traits"]["animal.x"] == pytest.approx(1) and strategy["density"][
+        "animal"
+    ] == pytest.approx(2)
+    assert strategy["kind"] == "continuously stable strategy" and not analysis["complete"]

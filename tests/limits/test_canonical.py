@@ -140,3 +140,11 @@ def test_limit_step_caps_the_steps(model_of):
     shares = []
     canonical.solve(model_of(KISDI, {"limit.step": 0.25}), shares.append)
     assert np.diff(shares).max() <= 2 / 3 * 0.25 / 10 + 1e-12
+
+
+@pytest.mark.slow
+def test_a_narrow_peak_of_fitness_holds_the_trait(model_of):
+    changes = {"species.animal.birth.rate": "4 - x + 0.1*exp(-((x - 2)/1e-4)^2)", "time.end": 200}
+    solution = canonical.solve(model_of(KISDI, changes | {"time.every": 100}))
+    assert solution.columns["animal.x.mean"][-1] == pytest.approx(2, abs=1e-6) and kisdi_trait(200) > 2.5
+    assert list(solution.column_errors) == list(solution.columns)

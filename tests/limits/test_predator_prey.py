@@ -326,3 +326,30 @@ def test_limit_step_caps_the_steps():
     model = load("holling2", {"time.end": 2, "limit.step": 0.002})
     path = Trajectory(Responses(model), model.times, 1e-6, lambda _: None)
     assert path.steps >= 1000 and not path.failure
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-6])
+@pytest.mark.parametrize(
+    ("pulse", "area"), [("(abs(age - 0.7) < W)/W", 2), ("exp(-((age - 0.7)/W)^2)/W", math.pi**0.5)]
+)
+def test_a_pulse_of_the_hazard_is_not_missed(pulse, area, width):
+    expected = 1 - math.exp(-0.7) * (1 - math.exp(-area))
+    for text in (pulse, pulse.replace("0.7", "0.7*prey")):
+        hazard = "1 + " + text.replace("W", str(width))
+        assert 1 / Responses(model_with({"hazard": hazard})).at(1.0).phi == pytest.approx(expected, rel=width)
+
+
+@pytest.mark.parametrize("dip", ["(abs(prey - 3) < 1e-4)", "exp(-((prey - 3)/1e-4)^2)"])
+def test_a_window_in_the_prey_is_not_stepped_over(dip):
+    """Alone, the prey grow as e^t, but for the time that they lose in the window."""
+    changes = {"prey_birth": 1, "prey_death": f"0.999*{dip}", "prey_initial": 1}
+    solution = limits.solve(model_with({"hazard": "prey"}, predator_initial=0, **changes), "density")
+    shape = (lambda u: abs(u) < 1) if "abs" in dip else (lambda u: math.exp(-u * u))
+    lost = integrate.quad(lambda u: 1e-4 / 3 * (1 / (1 - 0.999 * shape(u)) - 1), -9, 9, points=[-1, 0, 1])[0]
+    assert solution.columns["prey.density"][-1] == pytest.approx(math.exp(3 - lost), rel=1e-5)
+    assert list(solution.column_errors) == list(solution.columns) and solution.error_estimate < 1e-4
+
+
+def test_the_table_of_responses_keeps_a_window():
+    responses = Responses(model_with({"hazard": "2*age*(1 + 3*(abs(prey - 1.3) < 1e-4))"}), tabulated=True)
+    assert responses.at(1.3).phi == pytest.approx(2 * responses.at(1.31).phi)

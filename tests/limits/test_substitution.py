@@ -4,12 +4,12 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 from ibmsim import limits, simulation
-from ibmsim.errors import RunError
+from ibmsim.errors import InputError, RunError
 from ibmsim.limits import substitution
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equilibrium import settle
 from ibmsim.limits.adaptive.invasion import invade
-from ibmsim.limits.adaptive.rules import rules_of
+from ibmsim.limits.adaptive.rates import rates_of
 from tests.limits.evolving import (
     CHEMOSTAT,
     KISDI,
@@ -93,7 +93,7 @@ def test_a_consumer_evolves_to_the_least_resource(model_of):
 )
 def test_each_invasion_ends_where_the_differential_equations_do(model_of, text, changes):
     model, rng, polymorphic = model_of(text, changes), np.random.default_rng(1), 0
-    community, mass = Community.initial(model, rules_of(model))
+    community, mass = Community.initial(model, rates_of(model))
     mass = settle(community, mass)
     for _ in range(12):
         parents = rng.integers(community.size, size=5000)
@@ -119,7 +119,7 @@ def test_a_hidden_stable_mixture_stops_a_sweep(model_of):
         "species.animal.birth.rate": 1,
         "species.animal.death": "crowding - x*(big/crowding - 0.3)*(big/crowding - 0.7)",
     }
-    residents = Community(rules_of(model_of(KISDI, changes)), [np.zeros((1, 1))])
+    residents = Community(rates_of(model_of(KISDI, changes)), [np.zeros((1, 1))])
     _, mass = invade(residents, np.ones(1), 0, 0, np.ones(1))
     assert mass == pytest.approx([0.7, 0.3])
 
@@ -166,11 +166,12 @@ def test_a_population_that_cannot_persist(model_of):
         ({"species.animal.dynamics.x.noise": 1}, "dynamics"),
         ({"species.animal.death": "crowding*(1 + t)"}, "`t`"),
         ({"species.animal.birth.offspring.x": "normal(x, 1)"}, "copy their parent"),
-        ({"space.z.range": [0, 1]}, "well-mixed"),
+        ({"space.z.range": [0, 1]}, "space"),
     ],
 )
 def test_refusals(model_of, changes, reason):
-    assert reason in substitution.refusal(model_of(KISDI, changes))
+    with pytest.raises(InputError, match=reason):
+        limits.choose(model_of(KISDI, changes | {"limit.method": "substitution"}))
 
 
 def test_equation(model_of):

@@ -14,12 +14,13 @@ from ibmsim.formula.written import Formula
 from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equilibrium import NEUTRAL, Unsettled, is_stable, newton, settle
 from ibmsim.limits.adaptive.mutation import mutations_of
-from ibmsim.limits.adaptive.rules import rules_of
+from ibmsim.limits.adaptive.rates import rates_of
 from ibmsim.limits.adaptive.scope import changed_traits, mutating
+from ibmsim.limits.adaptive.selection import trait_scales
 from ibmsim.model.events import Event, Mutation
 from ibmsim.model.population import Census, PopulationModel, Species, Variable
 
-_PATIENCE = 6  # residents whose densities do not settle, after which only Newton's method is tried
+_MOST_UNSETTLED = 6  # residents whose densities do not settle, after which only Newton's method is tried
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,9 @@ class Residents:
     def __init__(self, model: PopulationModel) -> None:
         species = [replace(s, events=tuple(_as_mutations(s, model))) for s in model.species]
         self.model = model = replace(model, species=tuple(species))
-        self.rules, self.mutations = rules_of(model), mutations_of(model)
+        self.rates, self.mutations = rates_of(model), mutations_of(model)
         starts = [initial_means(model, s) for s in model.species]
-        self.base = Community(self.rules, [traits[None] for traits, _ in starts])
+        self.base = Community(self.rates, [traits[None] for traits, _ in starts])
         # A species with traits that starts absent is still analysed.
         self.initial_mass = np.array([mass or float(len(traits) > 0) for traits, mass in starts])
         self.traits = [
@@ -46,19 +47,27 @@ class Residents:
             for index, s in enumerate(model.species)
             for axis, variable in enumerate(s.variables)
             if not self.mutations
-            or any(b.mutation and variable.name in b.mutation.offspring for b in mutating(model, index))
+            or any(variable.name in mutation.offspring for _, mutation in mutating(model, index))
         ]
         self.start = np.array([self.base.traits[t.species][0, t.axis] for t in self.traits])
         self.evolving = sorted({trait.species for trait in self.traits})
+        # A length in the unit of each trait.
+        self.scales = np.array(
+            [
+                trait_scales(self.base, t.species, starts[t.species][0], self.initial_mass)[t.axis]
+                for t in self.traits
+            ]
+        )
         self.unsettled: list[RunError] = []  # why some residents have no equilibrium
         self.guess: Floats | None = None  # the last equilibrium found
-        self._bereft: Floats | None = None  # the last one that lacked an evolving species
+        self._depleted: Floats | None = None  # the last one that lacked an evolving species
 
     def community(self, strategy: Floats) -> Community:
+        """The residents with these traits."""
         traits = [rows.copy() for rows in self.base.traits]
         for trait, value in zip(self.traits, strategy, strict=True):
             traits[trait.species][0, trait.axis] = value
-        return Community(self.rules, traits)
+        return Community(self.rates, traits)
 
     def held(self) -> dict[str, float]:
         """The traits that do not evolve, by label."""
@@ -71,16 +80,16 @@ class Residents:
 
     def forget(self) -> None:
         """Let the next equilibrium be the one reached from the initial masses."""
-        self.guess = self._bereft = None
+        self.guess = self._depleted = None
 
     def equilibrium(self, strategy: Floats) -> tuple[Community, Floats | None]:
         """The stable equilibrium that continues the last one, else that reached from the initial masses."""
         community = self.community(strategy)
         mass = self._continued(community, self.initial_mass if self.guess is None else self.guess)
-        if mass is None and self._bereft is not None and community.size > 1:
+        if mass is None and self._depleted is not None and community.size > 1:
             # Settling takes long, and where a species dies out it usually does so next door too.
-            mass = self._continued(community, self._bereft)
-        if mass is None and len(self.unsettled) < _PATIENCE:
+            mass = self._continued(community, self._depleted)
+        if mass is None and len(self.unsettled) < _MOST_UNSETTLED:
             try:
                 mass = settle(community, self.initial_mass, budget=3000)
             except Unsettled as error:
@@ -90,7 +99,7 @@ class Residents:
         if mass is not None and mass[self.evolving].all():
             self.guess = mass
         elif mass is not None:
-            self._bereft = mass
+            self._depleted = mass
         return community, mass
 
     def gradient(self, strategy: Floats) -> Floats:
@@ -106,11 +115,12 @@ class Residents:
         speeds = [np.zeros(traits.shape[1]) for traits in community.traits]
         for kind in self.mutations:
             values, own = community.values(kind.species, mass), mass[community.slices[kind.species]]
-            share = kind.supply(values, own) / self.rules[kind.species].birth(values)
+            share = kind.supply(values, own) / self.rates[kind.species].gain(values)
             speeds[kind.species] += share * kind.variances(values, 1)[0] / 2
         return np.array([speeds[trait.species][trait.axis] for trait in self.traits])
 
     def _continued(self, community: Community, guess: Floats) -> Floats | None:
+        """The equilibrium near a guess, if it is stable and no absent species can invade it."""
         present = guess > 0
         part = community.only(present)
         found = newton(part, guess[present])
@@ -119,7 +129,7 @@ class Residents:
         mass = np.zeros(community.size)
         mass[present] = found
         growth, inflow = community.terms(mass)
-        invaded = (growth > NEUTRAL * community.turnover(mass)) | (inflow > 0)
+        invaded = (growth > NEUTRAL * community.turnovers(mass)) | (inflow > 0)
         return None if (invaded & ~present & (self.initial_mass + inflow > 0)).any() else mass
 
 
@@ -147,8 +157,8 @@ def initial_means(model: PopulationModel, species: Species) -> tuple[Floats, flo
 def _as_mutations(species: Species, model: PopulationModel) -> Iterator[Event]:
     """Children who all differ a little from their parent are all mutants, a share of them twice over."""
     for event in species.events:
-        births = replace(species, events=(event,)).births
-        changed = {name: b.offspring[name] for b in births for name in changed_traits(b, model.parameters)}
+        children = () if event.actor is None else event.products
+        changed = {name: c.laws[name] for c in children for name in changed_traits(c, model.parameters)}
         if not changed:
             yield event
             continue

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ibmsim.analysis.stability.equilibria import Equilibrium, classify, spectrum
+from ibmsim.analysis.stability.equilibria import Equilibrium
+from ibmsim.analysis.stability.spectrum import classify, spectrum
 from ibmsim.errors import InputError, RunError
+from ibmsim.formula.boxes import narrow_features
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.written import Law
-from ibmsim.limits.predator_prey.responses import RAREST, Responses
+from ibmsim.limits.predator_prey.responses import RAREST, Responses, prey_formulas
 from ibmsim.limits.predator_prey.trajectory import Trajectory
-from ibmsim.limits.predator_prey.zeros import Zeros
 from ibmsim.model.predator_prey import PredatorPreyModel
 
 COLUMNS = ("prey", "phi", "psi", "searching", "search_time", "handling_time")
@@ -69,14 +69,8 @@ def analyze_responses(model: PredatorPreyModel) -> ResponseAnalysis:
 
 def _scan(model: PredatorPreyModel, typical: float) -> Floats:
     """Closest near the initial density, and on either side of each place where a formula may jump or peak."""
-    exprs = [model.prey.birth.expr, model.prey.death.expr]
-    for status in model.predator.statuses.values():
-        rule = status.ending
-        exprs += rule.arguments if isinstance(rule, Law) else [rule.expr]
-    marks = Zeros(exprs, "prey", model.parameters).find(age=math.nan)
     grid = typical * 10 ** np.append(np.linspace(-_DECADES, _DECADES, 161), np.linspace(-2, 2, 201) + 0.007)
-    near = np.outer(marks[(marks > grid.min()) & (marks < grid.max())], [1 - 1e-7, 1 + 1e-7])
-    return np.unique(np.append(grid, near))
+    return np.union1d(grid, narrow_features(prey_formulas(model), "prey", grid.min(), grid.max()))
 
 
 def _tabulate(responses: Responses, densities: Floats) -> dict[str, Floats]:
@@ -128,16 +122,6 @@ def _roots(function: Callable[[float], float], points: Floats, values: Floats) -
     return sorted(found)
 
 
-def _slope(function: Callable[[float], float], x: float) -> float:
-    """NaN at a kink."""
-    step = 2e-4 * x
-    f = [function(x + k * step) for k in range(-2, 3)]
-    left, right = (3 * f[2] - 4 * f[1] + f[0]) / (2 * step), (4 * f[3] - 3 * f[2] - f[4]) / (2 * step)
-    if abs(left - right) > 1e-2 * (abs(left) + abs(right)) + 1e-5 * (abs(f[2]) + abs(f[4] - f[2]) * 1e4) / x:
-        return math.nan
-    return (f[0] - 8 * f[1] + 8 * f[3] - f[4]) / (12 * step)
-
-
 class _Equilibria:
     """Nobody; the prey alone, where r = 0; and both, where ψ = 0 and y = r x/φ is positive."""
 
@@ -145,15 +129,22 @@ class _Equilibria:
         self._responses, self._last, self._notes = responses, last, notes
         self.found: list[Equilibrium] = []
         densities, psi, growth = scan["prey"], scan["psi"], responses.prey_growth(scan["prey"])
+        self._densities, typical = densities, responses.model.prey.initial or 1.0
         self._nobody()
         for x, isolated in self._zeros(self._growth, densities, growth, 0.0, "the prey's growth rate"):
-            self._add(x, 0.0, [[x * _slope(self._growth, x), -self._phi(x)], [0, self._psi(x)]], isolated)
-        for x, isolated in self._zeros(self._psi, densities, psi, 1e-11 * self._turnover(), "ψ"):
+            slope, error = self._slope(self._growth, x)
+            errors = np.diag([x * error, 1e-9 * self._turnover(x)])
+            self._add(x, 0.0, [[x * slope, -self._phi(x)], [0, self._psi(x)]], errors, isolated)
+        for x, isolated in self._zeros(self._psi, densities, psi, 1e-11 * self._turnover(typical), "ψ"):
             phi, rate = self._phi(x), self._growth(x)
             if rate > 0 and phi > 0:
                 y = rate * x / phi
-                corner = rate + x * _slope(self._growth, x) - y * _slope(self._phi, x)
-                self._add(x, y, [[corner, -phi], [y * _slope(self._psi, x) * isolated, 0]], isolated)
+                slopes, doubts = np.transpose(
+                    [self._slope(f, x) for f in (self._growth, self._phi, self._psi)]
+                )
+                jacobian = [[rate + x * slopes[0] - y * slopes[1], -phi], [y * slopes[2] * isolated, 0]]
+                errors = np.array([[1e-9 * rate + x * doubts[0] + y * doubts[1], 0], [y * doubts[2], 0]])
+                self._add(x, y, jacobian, errors, isolated)
         if not any(point.density["predator"] for point in self.found):
             notes.append("There is no equilibrium with predators.")
 
@@ -172,10 +163,29 @@ class _Equilibria:
     def _growth(self, prey: float) -> float:
         return float(self._responses.prey_growth(prey))
 
-    def _turnover(self) -> float:
+    def _turnover(self, prey: float) -> float:
         """A typical rate of the predators, against which ψ counts as zero."""
-        typical = self._responses.model.prey.initial or 1.0
-        return max(abs(spells.at(typical).growth) for spells in self._responses.spells.values())
+        try:
+            return max(abs(spells.at(prey).growth) for spells in self._responses.spells.values())
+        except RunError:
+            return math.nan
+
+    def _slope(self, function: Callable[[float], float], x: float) -> tuple[float, float]:
+        """With its error, from differences within the spacing of the scan. NaN at a kink."""
+        widest = min(2e-4 * x, np.partition(np.abs(self._densities - x), 3)[3] / 20)
+        for step in (widest, widest / 100):
+            f = [function(x + k * step) for k in range(-2, 3)]
+            left, right = (3 * f[2] - 4 * f[1] + f[0]) / (2 * step), (4 * f[3] - 3 * f[2] - f[4]) / (2 * step)
+            noise = 1e-11 * max(map(abs, f)) / step
+            if (
+                abs(left - right)
+                <= 1e-2 * (abs(left) + abs(right)) + 100 * noise + 0.1 * abs(f[4] - f[2]) / x
+            ):
+                slope = (f[0] - 8 * f[1] + 8 * f[3] - f[4]) / (12 * step)
+                return slope, noise + abs(slope - (f[3] - f[1]) / (2 * step)) + 1e-4 * abs(
+                    f[3] - 2 * f[2] + f[1]
+                ) / step
+        return math.nan, math.nan
 
     def _zeros(
         self, function: Callable[[float], float], points: Floats, values: Floats, zero: float, name: str
@@ -196,25 +206,23 @@ class _Equilibria:
         return zeros
 
     def _nobody(self) -> None:
-        rare = np.array([self._growth(RAREST), self._psi(RAREST)])
-        rare[np.abs(rare) > 1e10] = math.nan
-        self._add(0.0, 0.0, np.diag(np.where(np.abs(rare) < 1e-15, 0, rare)), True)
+        rare, less = (np.array([self._growth(x), self._psi(x)]) for x in (RAREST, 1e5 * RAREST))
+        rare[np.abs(rare) > 2 * np.abs(less)] = math.nan
+        self._add(0.0, 0.0, np.diag(rare), np.diag(np.abs(rare - less)), True)
         if self._phi(RAREST) / RAREST > 1e3 * self._phi(1e10 * RAREST) / (1e10 * RAREST) > 0:
             self._notes.append(
                 "φ(x)/x grows without bound as the prey get rare, so they can die out in a finite time, "
                 "whatever the eigenvalues at the origin say."
             )
 
-    def _add(self, x: float, y: float, jacobian: Any, isolated: bool) -> None:
+    def _add(self, x: float, y: float, jacobian: Any, errors: Any, isolated: bool) -> None:
         try:
             if x:
                 self._responses.checked_prey_growth(x)
         except RunError:
             self._notes.append(f"An equilibrium at prey = {x:.6g} is left out: a rate is negative there.")
             return
-        eigenvalues = spectrum(jacobian)
-        # Slopes are differences, good to about 1e-8.
-        eigenvalues.real[np.abs(eigenvalues.real) < 1e-7 * np.abs(eigenvalues).max(initial=0) * (y > 0)] = 0
+        eigenvalues = spectrum(jacobian, errors)
         kind, stable = classify(eigenvalues)
         model = self._responses.model
         near = np.array([x or model.prey.initial, y or model.predator.initial]) * 0.01

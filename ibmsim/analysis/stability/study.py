@@ -11,7 +11,7 @@ from ibmsim.analysis.stability.equilibria import Equilibria, find_equilibria
 from ibmsim.analysis.stability.invasion import Invasion, analyze_invasion
 from ibmsim.analysis.stability.responses import ResponseAnalysis, analyze_responses
 from ibmsim.errors import InputError
-from ibmsim.limits.adaptive.scope import community_refusal
+from ibmsim.limits.adaptive import scope
 from ibmsim.model import Model, features
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
@@ -36,10 +36,12 @@ class Analysis:
         if isinstance(found, Invasion):
             strategies = [asdict(strategy) for strategy in found.strategies]
             entries = {"analysis": "invasion", "resident": found.resident, "singular_strategies": strategies}
+            entries["complete"] = found.complete
         elif isinstance(found, ResponseAnalysis):
             entries = {"analysis": "responses", **found.as_dict()}
         else:
-            entries = {"analysis": "equilibria", "equilibria": [p.as_dict() for p in found.equilibria]}
+            points = [point.as_dict() for point in found.equilibria]
+            entries = {"analysis": "equilibria", "equilibria": points, "complete": found.complete}
         return {"name": self.model.name, **entries, "notes": self.notes}
 
     def arrays(self) -> Arrays:
@@ -68,7 +70,9 @@ def study(model: Model) -> Analysis:
             "This is the large-population limit, spread evenly over space. Patterns are not examined: they "
             "can upset a stable equilibrium, and at small K they shift it (see `compare`)."
         )
-    _refuse(community_refusal(mixed) or invasion.refusal(mixed))
+    _refuse(
+        features.refusal(mixed, scope.FEATURES) or scope.community_refusal(mixed) or invasion.refusal(mixed)
+    )
     has_traits = any(species.variables for species in mixed.species)
     findings = analyze_invasion(mixed) if has_traits else find_equilibria(mixed)
     return Analysis(model, findings, notes + findings.notes)

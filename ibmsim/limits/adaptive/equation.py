@@ -1,13 +1,13 @@
 """The trait substitution sequence and the canonical equation of a model, as text or LaTeX."""
 
-from ibmsim.formula.derivative import simplify
-from ibmsim.formula.tree import ZERO
+from ibmsim.limits.adaptive.rates import net_rate
 from ibmsim.limits.adaptive.scope import mutating
 from ibmsim.limits.common.notation import Notation
 from ibmsim.model.population import PopulationModel
 
 
 def substitution_equation(model: PopulationModel, latex: bool = False) -> list[str]:
+    """The rate of a jump, then its terms, a line each."""
     write = Notation(latex)
     jump = write.either(
         "a mutant y of the resident x invades at rate μ(x) b(x) n(x) M(x, dy) max(f(y), 0)/b(y)",
@@ -17,6 +17,7 @@ def substitution_equation(model: PopulationModel, latex: bool = False) -> list[s
 
 
 def canonical_equation(model: PopulationModel, latex: bool = False) -> list[str]:
+    """The velocity of the traits, then its terms, a line each."""
     write = Notation(latex)
     motion = write.either(
         "dx/dt = μ(x) n(x) ∫ h max(h·∇f(x), 0) M(x, x + dh), which is ½ μ n Σ ∇f for symmetric steps h",
@@ -27,28 +28,28 @@ def canonical_equation(model: PopulationModel, latex: bool = False) -> list[str]
 
 
 def _terms(model: PopulationModel, write: Notation) -> list[str]:
+    """Each species' fitness, interactions and mutations."""
     lines = [write.words("each resident's mass n is at equilibrium, where f = 0")]
     for index, species in enumerate(model.species):
-        birth = sum((b.rate.expr for b in species.births if b.species == index), start=ZERO)
-        growth = birth - (species.death.expr if species.death else ZERO)
-        lines.append(f"{write.indexed('f', species.name)} = {write.formula(simplify(growth))}")
+        lines.append(
+            f"{write.indexed('f', species.name)} = {write.formula(net_rate(species.actions, index))}"
+        )
         for interaction in species.interactions:
             source = write.indexed("n", model.species[interaction.source].name)
             total = write.either("Σ ", r"\sum ") + write.times(interaction.kernel.expr, source)
             lines.append(f"{write.name(interaction.name)} = {total}")
-        for kind in mutating(model, index):
-            assert kind.mutation
+        for event, mutation in mutating(model, index):
             draws = [
                 write.name(name) + write.either(" ~ ", r" \sim ") + write.law(law)
-                for name, law in kind.mutation.offspring.items()
+                for name, law in mutation.offspring.items()
             ]
             parts = [
-                f"b = {write.formula(kind.rate.expr)}",
-                write.either("μ = ", r"\mu = ") + write.formula(kind.mutation.probability.expr),
+                f"b = {write.formula(event.rate.expr)}",
+                write.either("μ = ", r"\mu = ") + write.formula(mutation.probability.expr),
                 "M: " + ", ".join(draws),
             ]
             lines.append(write.either(", ", r",\quad ").join(parts))
-    if any(s.immigration or any(b.species != i for b in s.births) for i, s in enumerate(model.species)):
+    if any(product.species != event.actor for event in model.events for product in event.products):
         lines.append(
             write.words("for a species with immigrants or parents of another species, f n + arrivals = 0")
         )

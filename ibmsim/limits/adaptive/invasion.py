@@ -20,10 +20,10 @@ def invade(
     start = np.concatenate([mass[:new], [0.0], mass[new:]])
     if not mass.all():
         outcome = None
-    elif residents.size == 1 and residents.rules[species].affine:
+    elif residents.size == 1 and residents.rates[species].affine:
         outcome = _lotka_volterra(community)
     else:
-        outcome = _sweep(community, start, old, new)
+        outcome = _replacement(community, start, old, new)
     if outcome is None:
         start[new] = 1e-6 * start[old]
         outcome = settle(community, start)
@@ -32,7 +32,7 @@ def invade(
 
 def _with_absent(community: Community, residents: Community, mass: Floats) -> tuple[Community, Floats]:
     """Make room for absent species that the mutant might give birth to."""
-    for child in sorted({child for rules in residents.rules for child, _ in rules.exports}, reverse=True):
+    for child in sorted({child for rates in residents.rates for child, _ in rates.exports}, reverse=True):
         if not len(residents.traits[child]):
             community = community.with_species(child, np.zeros((1, 0)))
             mass = np.insert(mass, residents.slices[child].start, 0.0)
@@ -51,7 +51,7 @@ def _lotka_volterra(pair: Community) -> Floats | None:
     return outcome if (outcome > 0).all() else None
 
 
-def _sweep(community: Community, start: Floats, old: int, new: int) -> Floats | None:
+def _replacement(community: Community, start: Floats, old: int, new: int) -> Floats | None:
     """The masses after the mutant replaces its parent, if it is favoured at every share on the way.
 
     At each share the rest of the community, and the pair as a whole, are held at equilibrium. Anything
@@ -77,5 +77,7 @@ def _sweep(community: Community, start: Floats, old: int, new: int) -> Floats | 
             outcome = mixing[-1] @ pooled[-1]
             left = outcome > 0
             favoured = (growth[:, new] > growth[:, old]).all()
+            if community.may_peak and community.missed_peak([start, mass[len(_SHARES) // 2 - 1], outcome]):
+                return None
             return outcome if favoured and is_stable(community.only(left), outcome[left]) else None
     return None

@@ -1,4 +1,4 @@
-"""The mutants of one kind of birth: how many there are, and where their traits fall."""
+"""The mutants of one event: how many there are, and where their traits fall."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,23 +6,31 @@ from typing import Any
 import numpy as np
 
 from ibmsim.formula import laws
+from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.functions import Values, function
+from ibmsim.formula.ramps import with_ramps
 from ibmsim.limits.adaptive.community import error_at, invalid
 from ibmsim.limits.adaptive.scope import mutating
-from ibmsim.model.population import Birth, PopulationModel
+from ibmsim.model.events import Event, Mutation
+from ibmsim.model.population import PopulationModel
 
 _SYMMETRIC = ("fixed", "normal", "laplace", "uniform")
 
 
 class Mutations:
-    def __init__(self, model: PopulationModel, species: int, birth: Birth) -> None:
-        assert birth.mutation
+    """Those of one event. `rough` makes the integral over steps coarser, to measure its error."""
+
+    def __init__(
+        self, model: PopulationModel, species: int, event: Event, mutation: Mutation, rough: bool
+    ) -> None:
+        self._rough = rough
         self.species, self.variables = species, model.species[species].variables
-        self._probability = birth.mutation.probability
+        self._probability = mutation.probability
         self._chance = function(self._probability.expr, model.parameters)
-        self._rate = function(birth.rate.expr, model.parameters)
-        offspring = birth.mutation.offspring
+        interactions = {interaction.name for interaction in model.species[species].interactions}
+        self._rate = function(with_ramps(fold(event.rate.expr, model.parameters), interactions), {})
+        offspring = mutation.offspring
         self._laws = {axis: offspring[v.name] for axis, v in enumerate(self.variables) if v.name in offspring}
         self._arguments = {
             axis: [function(a, model.parameters) for a in law.arguments] for axis, law in self._laws.items()
@@ -79,6 +87,7 @@ class Mutations:
         return response
 
     def _is_symmetric(self, axis: int, arguments: list[Any], traits: Floats) -> bool:
+        """Whether steps along a trait are symmetric about the parent."""
         name = self._laws[axis].name
         size = np.abs(arguments[0]) + np.abs(arguments[-1])
         return (
@@ -90,7 +99,8 @@ class Mutations:
         """Steps and their probabilities: the trapezoidal rule in each trait's normal score."""
         from scipy.special import ndtr
 
-        scores = np.linspace(-7, 7, int(np.clip(40_000 ** (1 / len(arguments)), 9, 801)))
+        count = int(np.clip(40_000 ** (1 / len(arguments)), 9, 801))
+        scores = np.linspace(-5.5, 5.5, count // 2) if self._rough else np.linspace(-7, 7, count)
         weight = np.exp(-(scores**2) / 2)
         steps, weights = np.zeros((1, len(parent))), np.ones(1)
         for axis, law in self._laws.items():
@@ -101,6 +111,7 @@ class Mutations:
         return steps, weights
 
     def _evaluate(self, axis: int, values: Values) -> list[Any]:
+        """The arguments of a trait's law. Raises RunError if they are out of range."""
         law, arguments = self._laws[axis], [argument(values) for argument in self._arguments[axis]]
         valid = laws.valid(law.name, arguments)
         if not valid.all():
@@ -109,5 +120,8 @@ class Mutations:
         return arguments
 
 
-def mutations_of(model: PopulationModel) -> list[Mutations]:
-    return [Mutations(model, s, birth) for s in range(len(model.species)) for birth in mutating(model, s)]
+def mutations_of(model: PopulationModel, rough: bool = False) -> list[Mutations]:
+    """Those of every species."""
+    return [
+        Mutations(model, s, *kind, rough) for s in range(len(model.species)) for kind in mutating(model, s)
+    ]

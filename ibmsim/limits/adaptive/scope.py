@@ -7,27 +7,29 @@ import numpy as np
 from ibmsim.formula import laws
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.tree import ZERO, Name, names
-from ibmsim.formula.written import Formula, Law
-from ibmsim.limits.common.formulas import drawn_laws, rate_formulas
-from ibmsim.model.population import Birth, Census, PopulationModel, Species
+from ibmsim.formula.tree import Name
+from ibmsim.formula.written import Law
+from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.features import Feature
+from ibmsim.model.population import Census, PopulationModel, Species
 
 MOST_STRAINS = 64  # at the start
 
 
+FEATURES = frozenset({
+    Feature.TRAITS, Feature.INTERACTIONS, Feature.CENSUS, Feature.OBSERVABLES, Feature.ARRIVALS,
+    Feature.OTHER_SPECIES, Feature.DRAWN_STATES, Feature.MUTATION, Feature.SMALL_MUTATIONS,
+    Feature.RARE_MUTATIONS, Feature.TRAIT_SUBSTITUTION,
+})  # fmt: skip
+
+
 def community_refusal(model: PopulationModel) -> str | None:
     """Why strains that breed true would not obey autonomous differential equations."""
-    if model.space:
-        return "individuals have positions in space, and it needs a well-mixed population"
     for species in model.species:
-        if any(fold(f.expr, model.parameters) != ZERO for f in _motion(species)):
-            return f"the traits of `{species.name}` change during life (`dynamics`)"
-        if species.variables and species.immigration:
+        if species.variables and species.arrivals:
             return f"immigrants of `{species.name}` keep bringing traits from outside"
-        if _uses_time(species, model.parameters):
-            return f"the rules of `{species.name}` depend on `t`, so there is no equilibrium"
-        for birth in species.births:
-            child = model.species[birth.species]
+        for product in products_of(species):
+            child = model.species[product.species]
             if child is not species and child.variables:
                 return f"`{child.name}` gets its traits from another species, `{species.name}`"
     return None
@@ -40,8 +42,8 @@ def evolution_refusal(model: PopulationModel) -> str | None:
     if reason := community_refusal(model):
         return reason
     for species in model.species:
-        for birth in species.births:
-            if changed := changed_traits(birth, model.parameters):
+        for product in products_of(species):
+            if changed := changed_traits(product, model.parameters):
                 return (
                     f"every child of `{species.name}` draws its own `{changed[0]}`, and it needs children "
                     "that copy their parent but for a `mutation`"
@@ -58,17 +60,26 @@ def evolution_refusal(model: PopulationModel) -> str | None:
     return None
 
 
-def mutating(model: PopulationModel, index: int) -> list[Birth]:
-    """The births through which a species evolves."""
-    births = model.species[index].births
-    return [b for b in births if b.species == index and b.mutation and b.mutation.offspring]
+def products_of(species: Species) -> list[Product]:
+    """Of the events in which a species acts."""
+    return [product for event in species.actions for product in event.products]
 
 
-def changed_traits(birth: Birth, parameters: Mapping[str, float]) -> list[str]:
-    """The variables that a child without a mutation does not copy."""
+def mutating(model: PopulationModel, index: int) -> list[tuple[Event, Mutation]]:
+    """The events through which a species evolves, each with its mutation."""
+    return [
+        (event, product.mutation)
+        for event in model.species[index].actions
+        for product in event.products
+        if product.species == index and product.mutation and product.mutation.offspring
+    ]
+
+
+def changed_traits(product: Product, parameters: Mapping[str, float]) -> list[str]:
+    """The variables that a product without a mutation does not copy."""
     return [
         name
-        for name, law in birth.offspring.items()
+        for name, law in product.laws.items()
         if law.name != "fixed" or fold(law.arguments[0], parameters) != Name(name)
     ]
 
@@ -95,14 +106,6 @@ def initial_strains(model: PopulationModel, species: Species) -> tuple[Floats, F
 
 
 def _point(law: Law, values: Mapping[str, float]) -> float | None:
+    """The value of a law without spread, else None."""
     arguments = laws.arguments(law, values)
     return float(laws.mean(law.name, arguments)) if laws.variance(law.name, arguments) == 0 else None
-
-
-def _motion(species: Species) -> list[Formula]:
-    return [f for dynamics in species.dynamics.values() for f in (dynamics.drift, dynamics.noise) if f]
-
-
-def _uses_time(species: Species, parameters: Mapping[str, float]) -> bool:
-    exprs = [*rate_formulas(species), *(a for law in drawn_laws(species) for a in law.arguments)]
-    return any("t" in names(fold(expr, parameters)) for expr in exprs)

@@ -1,19 +1,23 @@
 """The responses φ and ψ: equations 5 and 6 of Bansaye and Cloez (2023)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ibmsim.errors import RunError
+from ibmsim.formula.boxes import narrow_features
+from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.functions import function
 from ibmsim.formula.spelling import quote
+from ibmsim.formula.tree import Expr
+from ibmsim.formula.written import Law
 from ibmsim.limits.predator_prey.panels import NODES, TO_SERIES, interpolate, roughness
 from ibmsim.limits.predator_prey.spell import Spell, Spells
 from ibmsim.model import predator_rates
-from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.model.predator_prey import PredatorPreyModel, Status
 
 RAREST = 1e-40  # the prey density that stands for 0+
 _TABLE_TOLERANCE = 1e-10
@@ -108,6 +112,18 @@ class Responses:
         return self.at(prey).phi * np.diff(masses) / np.diff(edges)
 
 
+def prey_formulas(model: PredatorPreyModel) -> list[Expr]:
+    """All that may depend on the density of prey, with numbers for the parameters."""
+    endings = [expr for status in model.predator.statuses.values() for expr in _ending(status)]
+    return [fold(e, model.parameters) for e in (model.prey.birth.expr, model.prey.death.expr, *endings)]
+
+
+def _ending(status: Status) -> Sequence[Expr]:
+    """The hazard, or the arguments of the law of the duration."""
+    rule = status.ending
+    return rule.arguments if isinstance(rule, Law) else [rule.expr]
+
+
 def refusal(model: PredatorPreyModel) -> str | None:
     if model.prey.initial == 0 or model.predator.initial == 0:
         return None
@@ -136,6 +152,8 @@ class _Table:
 
     def __init__(self, spells: Spells) -> None:
         self._spells = spells
+        exprs = [fold(expr, spells.model.parameters) for expr in _ending(spells.status)]
+        self._features = np.log(narrow_features(exprs, "prey", RAREST, 1 / RAREST))
         self._cells: dict[tuple[int, int], tuple[Floats, float] | None] = {}
 
     def at(self, prey: float) -> Spell:
@@ -143,7 +161,10 @@ class _Table:
             cell, position = divmod(math.log(prey) * 2.0 ** (depth - 1), 1.0)
             key = (depth, int(cell))
             if key not in self._cells:
-                self._cells[key] = self._fit(np.exp((cell + NODES) / 2.0 ** (depth - 1)))
+                logs = (cell + NODES) / 2.0 ** (depth - 1)
+                # The nodes could all miss a narrow feature, so a cell may hold only a few of its marks.
+                first, last = np.searchsorted(self._features, logs[[0, -1]])
+                self._cells[key] = self._fit(np.exp(logs)) if last - first < 2 else None
             if fitted := self._cells[key]:
                 log_mean, growth = interpolate(fitted[0], position).tolist()
                 return Spell(math.exp(log_mean), growth, fitted[1])

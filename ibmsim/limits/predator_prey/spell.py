@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ibmsim.errors import RunError
+from ibmsim.formula.boxes import narrow_features
+from ibmsim.formula.derivative import fold
 from ibmsim.formula.durations import Duration
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.functions import function
@@ -43,9 +45,10 @@ class Spells:
         self.model, self.status = model, status
         self._birth, self._death = (function(f.expr, model.parameters) for f in (status.birth, status.death))
         self._hazard = function(status.hazard.expr, model.parameters) if status.hazard else None
-        with np.errstate(all="ignore"):
-            self._marks = Zeros([status.birth.expr, status.death.expr], "age", model.parameters).find()
-        self._moving_marks = Zeros([status.hazard.expr] if status.hazard else [], "age", model.parameters)
+        rates = [fold(f.expr, model.parameters) for f in (status.birth, status.death, status.hazard) if f]
+        self._marks = np.union1d(Zeros(rates[:2], "age").find(), narrow_features(rates, "age", 1e-15, 1e15))
+        # Features of the hazard that move with the prey are sought anew at each density.
+        self._moving_marks = Zeros(rates[2:], "age")
         self._steady = "age" not in status.birth.names | status.death.names
         self.closed = self._steady and "age" not in status.ending.names  # needs no quadrature
 

@@ -10,8 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ibmsim.errors import RunError, at_time
+from ibmsim.formula.boxes import narrow_features
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits.predator_prey.responses import RAREST, Responses
+from ibmsim.limits.common.accuracy import relative_errors
+from ibmsim.limits.common.stepping import Path, checked_steps
+from ibmsim.limits.density.accuracy import doubtful_columns
+from ibmsim.limits.predator_prey.responses import RAREST, Responses, prey_formulas
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.process import Arrays
@@ -45,7 +49,13 @@ def solve(model: PredatorPreyModel, progress: Progress | None = None) -> Solutio
 
     shared = min(len(densities), len(rough.densities))
     sizes = np.maximum(densities[:shared], 1e-12 * densities.max(axis=0) + 1e-300)
-    error = float((np.abs(densities[:shared] - rough.densities[:shared]) / sizes).max()) + fine.error
+    gaps = (np.abs(densities[:shared] - rough.densities[:shared]) / sizes).max(axis=0) + fine.error
+    # The share that is searching is a function of the prey alone.
+    moved = [
+        abs(fine.searching(prey * (1 + gaps[0])) - share) for prey, share in zip(x, searching, strict=True)
+    ]
+    own = relative_errors(np.array(moved)[:, None], searching[:, None])[0] + fine.error
+    errors = dict(zip(model.columns, [*gaps.repeat(2).tolist(), float(own)], strict=True))
     columns = (x * model.prey.scale, x, y * model.predator.scale, y, searching)
     closed = all(spells.closed for spells in responses.spells.values())
     notes = [
@@ -54,13 +64,14 @@ def solve(model: PredatorPreyModel, progress: Progress | None = None) -> Solutio
         f"The limit needs many captures in a predator's life: the ratio of the scales, here "
         f"{model.prey.scale / model.predator.scale:.4g}, must be large, and not only K.",
     ]
-    if error > 5e-3:
-        fine.warnings.append(f"The solution is sensitive: its error may reach {error:.1%}.")
+    if doubtful := doubtful_columns(errors):
+        fine.warnings.append(f"The solution is sensitive: {doubtful}.")
     return Solution(
         times=model.times[: len(x)],
         columns=dict(zip(model.columns, columns, strict=True)),
         snapshots=snapshots,
-        error_estimate=error,
+        error_estimate=max(errors.values()),
+        column_errors=errors,
         notes=notes,
         warnings=fine.warnings,
         failure=fine.failure,
@@ -98,6 +109,7 @@ class Trajectory:
         self.time, self.steps, self.error = 0.0, 0, 0.0
         self._rows, self._filled = [start[None]], 1
         self._slope = np.zeros(2)
+        self._features = np.log(narrow_features(prey_formulas(responses.model), "prey", RAREST, 1 / RAREST))
         self._lowest = np.log(np.where(self.present, start, 1))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -171,12 +183,20 @@ class Trajectory:
             self._record(end, lambda times: state[:, None] + np.outer(self._slope, times - start))
             return None
         longest = self.responses.model.limit.step or math.inf
-        solver = LSODA(
-            self._trial, start, state, end, max_step=longest, rtol=self.tolerance / 100, atol=self.tolerance
-        )
+
+        def solver_from(time: float, logs: Floats, stop: float) -> LSODA:
+            return LSODA(
+                self._trial,
+                time,
+                logs,
+                stop,
+                max_step=longest,
+                rtol=self.tolerance / 100,
+                atol=self.tolerance,
+            )
+
         milestone = start
-        while solver.status == "running":
-            solver.step()
+        for solver in checked_steps(solver_from, start, state, end, self._missed):
             self.steps += 1
             slow = solver.t - milestone < min(1e-4 * solver.t, longest)
             stalled = slow and self.steps % _STALLED_STEPS == 0
@@ -197,6 +217,24 @@ class Trajectory:
                 )
                 return solver.y
         return None
+
+    def _missed(self, first: float, last: float, path: Path) -> float | None:
+        """The share of a step at which it should end, if it passed several marks of a narrow feature."""
+        if not len(self._features):
+            return None
+        shares = np.linspace(0, 1, 9)
+        logs = path(first + shares * (last - first))[0]
+        passed = np.searchsorted(self._features, logs)
+        beyond = np.abs(passed - passed[0]) > 1
+        if not beyond.any():
+            return None
+        # Stop between the first mark and the second.
+        i = int(beyond.argmax())
+        nearest = passed[0] if passed[i] > passed[0] else passed[0] - 2
+        target = self._features[nearest : nearest + 2].mean()
+        if abs(target - logs[0]) < 1e-12:
+            return None
+        return float(shares[i - 1] + np.clip((target - logs[i - 1]) / (logs[i] - logs[i - 1]), 0, 1) / 8)
 
     def _record(self, time: float, path: Callable[[Floats], Floats]) -> None:
         """Add the stops up to `time`, or up to the first fault before it."""
