@@ -1,10 +1,10 @@
 """Samples of a random scenario from the engines and the reference simulators, and its limit."""
 
 import hashlib
-import math
 import os
 import time
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -37,17 +37,26 @@ def _patience(seconds):
     return check
 
 
-def runs(model, replicates, seed, enough=math.inf):
-    """The engine's rows as [replicate, time, column]. After `enough` CPU seconds, a third of them will do."""
-    process, samples = simulation.prepare(model), []
-    began, check = time.process_time(), _patience(_PATIENCE)
-    for each in np.random.SeedSequence(seed).spawn(replicates):
-        path, rows, done = process.start(each), np.empty((len(model.times), len(model.columns))), 0
+def _paths(model, seed):
+    """The engine's rows, one replicate after another, each with the CPU seconds that it took."""
+    process, seeds = simulation.prepare(model), np.random.SeedSequence(seed)
+    check = _patience(_PATIENCE)
+    while True:
+        began, rows, done = time.process_time(), np.empty((len(model.times), len(model.columns))), 0
+        path = process.start(*seeds.spawn(1))
         while done < len(rows):
             done += path.advance(model.times[done:], rows[done:])
             check()
+        yield rows, time.process_time() - began
+
+
+def runs(model, replicates, seed, seconds=None):
+    """[replicate, time, column]. With `seconds`, from a third to thrice as many, as that time allows."""
+    samples, spent = [], 0.0
+    for rows, cost in islice(_paths(model, seed), replicates * (3 if seconds else 1)):
         samples.append(rows)
-        if 3 * len(samples) >= replicates and time.process_time() > began + enough:
+        spent += cost
+        if seconds and spent > seconds and 3 * len(samples) >= replicates:
             break
     return np.array(samples)
 
@@ -81,9 +90,9 @@ class TwoSizes:
     small: np.ndarray
 
 
-def two_sizes(seed, size, seconds=math.inf):
+def two_sizes(seed, size, seconds=None):
     large = runs(draw(seed, size).model(), _REPLICATES, (seed, 1), seconds)
-    small = runs(draw(seed, size // RATIO).model(), 3 * _REPLICATES, (seed, 2), seconds / 4)
+    small = runs(draw(seed, size // RATIO).model(), 3 * _REPLICATES, (seed, 2), seconds and seconds / 4)
     return TwoSizes(size, large, small)
 
 
@@ -108,18 +117,16 @@ def _affordable_size(seed, seconds):
     """The size at which one replicate takes about so long. A census is kept short enough to read quickly."""
 
     def cost(size):
-        model = draw(seed, size).model()
-        simulation.prepare(model)
-        began = time.process_time()
-        runs(model, 1, (seed, 0))
-        return time.process_time() - began
+        # Some parts of an engine are compiled at their first use, so a short run is tried twice.
+        costs = (cost for _, cost in _paths(draw(seed, size).model(), (seed, 0)))
+        first = next(costs)
+        return min(first, next(costs)) if size == SMALLEST or seconds < 3 * first < 0.5 else first
 
-    cost(SMALLEST)  # some parts of an engine are compiled at their first use
     # Where even a handful of individuals takes that long, more of them come almost free.
-    seconds = max(seconds, 2 * cost(SMALLEST * RATIO // 4))
+    seconds = max(seconds, 3 * cost(SMALLEST))
     sizes = _SIZES[:6] if draw(seed).files else _SIZES
     for index in range(0, len(sizes), 2):
         spent = cost(sizes[index])
-        if 3 * spent > seconds:
+        if 2.5 * spent > seconds:
             return sizes[min(index + (1.5 * spent < seconds), len(sizes) - 1)]
     return sizes[-1]

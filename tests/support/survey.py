@@ -7,6 +7,7 @@ python -m tests.support.survey sample 0-549      # only fill the folder named by
 """
 
 import argparse
+import statistics
 import time
 from collections import Counter
 from dataclasses import dataclass, field
@@ -150,6 +151,7 @@ def summary(outcomes):
         f"with a warning: {sum(bool(one.warnings) for one in compared)}",
         f"every value resolved to 1%: {len(sharp)}"
         + f", of which right: {share_right(sharp):.1%}" * bool(sharp),
+        f"median margin of a value: {statistics.median([gap.margin for gap in gaps] or [0]):.2%}",
         f"single values resolved to 1%: {sum(g.margin <= studies.TOLERANCE for g in gaps)} of {len(gaps)}",
         *(
             f"some value too noisy to judge at {share:.0%}: {sum(not o.resolves(share) for o in compared)}"
