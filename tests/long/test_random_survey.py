@@ -1,4 +1,4 @@
-"""The studies of 550 random scenarios. `pytest -s` shows each outcome and the figures of docs/validation.md."""
+"""The studies of random scenarios. `pytest -s` shows each outcome and the figures of docs/validation.md."""
 
 from tests.support import survey
 

@@ -3,9 +3,11 @@
 import pytest
 
 from ibmsim.formula import written
-from tests.support.random_scenarios import VARIANTS, draw
+from tests.support.random_scenarios import ENVIRONMENTS, EVENTS, VARIANTS, draw
 
-STRUCTURES = range(0, 110 * VARIANTS, VARIANTS)
+STRUCTURES = [
+    first + VARIANTS * k for first, n in ((0, 110), (EVENTS, 66), (ENVIRONMENTS, 22)) for k in range(n)
+]
 
 
 @pytest.mark.slow
@@ -37,6 +39,8 @@ def test_the_language_is_covered():
         "observe",
         "file",
         "hazard",
+        *("at", "when", "set", "move", "become", "die", "partner", "draw", "values", "whole", "passages"),
+        *("jumps", "cells", "velocity", "release"),
     ]
     words = ["closed", "periodic", "absorbing", "small-mutations", "rare-mutations", "trait-substitution"]
     assert [part for part in (*laws, *map(repr, keys + words)) if part not in text] == []

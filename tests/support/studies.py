@@ -13,7 +13,7 @@ from tests.support.random_scenarios import draw
 TOLERANCE = 0.01  # a limit is right if its error is below this, or below three times its estimate
 _FALSE_ALARM = 1e-4  # for one value
 _EULER = 0.03  # allowed for the reference's steps, of a hundredth of the horizon, where anything changes
-_STEPPED = {"drift", "noise", "age"}
+_STEPPED = {"drift", "noise", "age", "environment"}
 _UNSEEN = 10  # so many individuals in all replicates together may be missing from a sample by chance
 
 
@@ -73,9 +73,11 @@ def run_against_reference(seed, replicates=8, size=100, fault=None):
 def limit_against_run(scenario, solution, sample):
     """The margin is the run's noise, and a bound on its bias from the change between the two sizes."""
     columns = list(scenario.column_units)
-    (mean, variance, count), (small, small_variance, small_count) = map(
-        _moments, (sample.large, sample.small)
-    )
+    # The counts of categories and events are brought to the size at which the limit was solved.
+    grows = np.array([column in scenario.counts for column in columns])
+    large = sample.large * (scenario.size / sample.size) ** grows
+    small = sample.small * (scenario.size / sample.size * sampling.RATIO) ** grows
+    (mean, variance, count), (small, small_variance, small_count) = map(_moments, (large, small))
     orders = np.array([scenario.orders[column] for column in columns])
     with np.errstate(all="ignore"):
         # If the bias is c size^-order, this share of the change between the sizes is left at the larger.
@@ -86,7 +88,7 @@ def limit_against_run(scenario, solution, sample):
     margin[(count < len(sample.large)) | (small_count == 0)] = np.inf
     values = _table(solution, columns)
     # A value that every replicate and the limit share, as at an empty start, is beyond doubt.
-    shared = np.isclose(sample.large, values, rtol=1e-9, atol=1e-9 * _units(scenario, columns))
+    shared = np.isclose(large, values, rtol=1e-9, atol=1e-9 * _units(scenario, columns))
     margin[shared.all(axis=0)] = 0
     gaps = _gaps(scenario, columns, values, mean, margin, _allowed(columns, solution))
     # A count is its density again, at another K. Predators all start searching, which their limit forgets.
@@ -94,7 +96,7 @@ def limit_against_run(scenario, solution, sample):
         gap
         for gap in gaps
         if scenario.orders[gap.column] > 0
-        and not gap.column.endswith(".count")
+        and (gap.column in scenario.counts or not gap.column.endswith(".count"))
         and (gap.column, gap.row) != ("predator.searching", 0)
     ]
 

@@ -1,13 +1,21 @@
 """Random valid scenarios over the whole language: `draw(seed).model()`.
 
 Compiling costs seconds for each structure of model and nothing for other numbers, so `VARIANTS` seeds in a
-row share a structure. To add a part of the language, write a function and list it in `population.PARTS`.
+row share a structure. To add a part of the language, write a function and list it in a `PARTS`.
 """
 
 from tests.support.random_scenarios import population, predator_prey
-from tests.support.random_scenarios.draft import SMALLEST, VARIANTS, Draft, RandomScenario, Units
+from tests.support.random_scenarios.draft import (
+    ENVIRONMENTS,
+    EVENTS,
+    SMALLEST,
+    VARIANTS,
+    Draft,
+    RandomScenario,
+    Units,
+)
 
-__all__ = ["SMALLEST", "VARIANTS", "RandomScenario", "Units", "draw"]
+__all__ = ["ENVIRONMENTS", "EVENTS", "SMALLEST", "VARIANTS", "RandomScenario", "Units", "draw"]
 
 # Structures take these in turn, so that a short run of seeds is varied. A population is (axes, traits).
 _PREDATORS = None
@@ -25,4 +33,6 @@ def draw(seed, size=5 * SMALLEST, other_units=False, blunt=False):
     """
     draft = Draft(seed, size, other_units, blunt)
     layout = _LAYOUTS[seed // VARIANTS % len(_LAYOUTS)]
+    if seed >= EVENTS:
+        layout = layout or (0, 0)
     return predator_prey.write(draft) if layout is _PREDATORS else population.write(draft, *layout)

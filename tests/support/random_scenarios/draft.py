@@ -14,6 +14,7 @@ from ibmsim.model import load
 from ibmsim.scenario.store import dump
 
 VARIANTS = 5  # sets of numbers for each structure
+EVENTS, ENVIRONMENTS = 1000, 2000  # seeds from the first add events, and from the second an environment
 SMALLEST = 20  # every size is a multiple of this, so that no initial count is rounded
 
 
@@ -39,6 +40,7 @@ class RandomScenario:
     # The gap between the mean of a column and its limit falls at least like size^-order. An order that is
     # not positive marks a column without a finite deterministic limit.
     orders: dict[str, float]
+    counts: frozenset[str] = frozenset()  # the columns of categories and events, which grow with the size
 
     @property
     def text(self):
@@ -107,13 +109,15 @@ class Draft:
         self.parameters[name] = value
         return name
 
-    def finish(self, tree, column_units, orders):
+    def finish(self, tree, column_units, orders, counts=()):
         end = self.end * self.units.time
         tree = tree | {"time": {"end": written(end), "every": written(end / 2)}}
         if self.parameters:
             tree["parameters"] = self.parameters
         tags = frozenset(self.tags)
-        return RandomScenario(self.seed, self.size, tree, self.files, tags, self.units, column_units, orders)
+        return RandomScenario(
+            self.seed, self.size, tree, self.files, tags, self.units, column_units, orders, frozenset(counts)
+        )
 
     def _units(self):
         ranges = ((1e-4, 1e4), (1e-3, 1e4), (1e-8, 1e6), (1e-6, 10))

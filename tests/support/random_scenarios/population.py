@@ -7,8 +7,8 @@ no simulation could hold.
 import math
 from dataclasses import dataclass, field, replace
 
-from tests.support.random_scenarios import shapes, variables
-from tests.support.random_scenarios.draft import SMALLEST, written
+from tests.support.random_scenarios import environment, events, shapes, variables
+from tests.support.random_scenarios.draft import ENVIRONMENTS, EVENTS, SMALLEST, written
 from tests.support.random_scenarios.interactions import interaction
 
 _MUTATION_REGIMES = ("small-mutations", "rare-mutations")
@@ -21,6 +21,7 @@ class Species:
     traits: list
     drivers: list  # the arguments besides its variables: the time, then its interactions
     entry: dict = field(default_factory=dict)  # as it is written
+    discrete: str = ""  # the name of its categorical or whole trait, which is not among `traits`
 
     @property
     def variables(self):
@@ -31,7 +32,9 @@ class Species:
 def write(draft, axes, traits):
     draft.begin("variables")
     regimes = {"large-population": 16, "small-mutations": 2, "rare-mutations": 2, "trait-substitution": 0.5}
-    regime = draft.pick(regimes if (axes, traits) == (0, 1) else {"large-population": 1})
+    regime = draft.pick(
+        regimes if (axes, traits) == (0, 1) and draft.seed < EVENTS else {"large-population": 1}
+    )
     scaled = regime != "large-population"
     if scaled:
         draft.units = replace(draft.units, density=1.0)  # K itself enters the rules
@@ -45,7 +48,8 @@ def write(draft, axes, traits):
     community = [Species("a", space, own, [time])]
     if draft.chance(0.3 if axes + traits else 0.7, "two species"):
         community.append(Species("b", space, own if traits == 1 and draft.chance(0.4) else [], [time]))
-    for part in PARTS:
+    with_events = draft.seed >= EVENTS and (draft.seed < ENVIRONMENTS or draft.chance(0.3))
+    for part in PARTS + events.PARTS * with_events:
         for species in community:
             draft.begin(f"{part.__name__} of {species.name}")
             species.entry |= {key: value for key, value in part(draft, species, community).items() if value}
@@ -53,11 +57,18 @@ def write(draft, axes, traits):
     if space:
         tree["space"] = {x.name: x.declaration for x in space}
     tree["species"] = {species.name: species.entry for species in community}
-    order = 0.5  # not 1, since noise is felt in full where a population rests on a threshold
+    if with_events:
+        draft.begin("passages")
+        tree |= events.passages(draft)
+    if draft.seed >= ENVIRONMENTS:
+        tree["environment"] = environment.write(draft, community)
+    order = 0.5 * (
+        "random environment" not in draft.tags
+    )  # not 1, since noise is felt in full where a population rests on a threshold
     if scaled:
         draft.begin("scaling")
         tree["scaling"], order = _scaling(draft, regime, community)
-    return draft.finish(tree, *_columns(draft, community, order))
+    return draft.finish(tree, *_columns(draft, tree, community, order))
 
 
 def traits(draft, species, community):
@@ -241,16 +252,27 @@ def _density_unit(draft, species):
     return draft.units.density / draft.units.space ** len(species.space)
 
 
-def _columns(draft, community, order):
-    """The unit of each column, and its order of approach."""
-    units, orders = {}, {}
+def _columns(draft, tree, community, order):
+    """The unit of each column, its order of approach, and the columns that count categories and events."""
+    units, orders, counts = {}, {}, []
     for species in community:
         density = _density_unit(draft, species)
         found = {"count": (draft.size, math.inf), "density": (density, math.inf)}
         for x in species.space + species.traits:
             found |= {f"{x.name}.mean": (x.unit, x.tail), f"{x.name}.sd": (x.unit, x.tail / 2)}
+        if species.discrete == "load":
+            found |= dict.fromkeys(("load.mean", "load.sd"), (1.0, math.inf))
+        values = [f"status.{value}" for value in events.STATUS if species.discrete == "status"]
+        counters = [f"{name}.count" for name in species.entry.get("events", ())]
+        found |= dict.fromkeys(values, (draft.size, math.inf))
         found |= dict.fromkeys(species.entry.get("observe", ()), (density, math.inf))
+        found |= dict.fromkeys(counters, (draft.size, math.inf))
+        counts += [f"{species.name}.{name}" for name in values + counters]
         for name, (unit, tail) in found.items():
             # A typical mean of n terms whose tail has the index a falls short by n^(1/a - 1).
             units[f"{species.name}.{name}"], orders[f"{species.name}.{name}"] = unit, min(order, 1 - 1 / tail)
-    return units, orders
+    for name in tree.get("environment", ()):
+        units[f"environment.{name}"], orders[f"environment.{name}"] = 1.0, order
+    for name in tree.get("passages", ()):
+        units[f"passage.{name}"], orders[f"passage.{name}"] = draft.units.time, 0
+    return units, orders, counts
