@@ -14,8 +14,10 @@ INTEGRABLE = (
 )
 
 
-def circumstances(species: str, values: Mapping[str, float], time: float) -> str:
-    state = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+def circumstances(species: str, values: Mapping[str, float | str], time: float) -> str:
+    state = ", ".join(
+        f"{name} = {x if isinstance(x, str) else format(x, '.6g')}" for name, x in values.items()
+    )
     return f"for {species}{' with ' if state else ''}{state} at t = {time:.6g}"
 
 

@@ -29,9 +29,10 @@ class Individuals:
     sums: dict[str, Floats] = field(default_factory=dict)
     since: Floats | None = None
     count_at_step: int | None = None  # when that step began
+    copies: np.ndarray | None = None  # how many individuals each row of `states` stands for
 
 
-_OPTIONAL = ("ids", "clock", "absorbed", "since", "count_at_step")
+_OPTIONAL = ("ids", "clock", "absorbed", "since", "count_at_step", "copies")
 
 
 def population_arrays(model: PopulationModel, everyone: list[Individuals]) -> Arrays:
@@ -45,8 +46,8 @@ def population_arrays(model: PopulationModel, everyone: list[Individuals]) -> Ar
     return arrays
 
 
-def population_of(model: PopulationModel, arrays: Arrays) -> list[Individuals]:
-    """The inverse of `population_arrays`."""
+def population_of(model: PopulationModel, arrays: Arrays, expanded: bool = True) -> list[Individuals]:
+    """The inverse of `population_arrays`. If `expanded`, each individual has a row of its own."""
     everyone = []
     for species in model.species:
         prefix = f"species/{species.name}/"
@@ -54,6 +55,8 @@ def population_of(model: PopulationModel, arrays: Arrays) -> list[Individuals]:
         one = Individuals(int(own["count"]), [own[f"state/{name}"] for name in species.variable_names])
         one.sums = {key.removeprefix("sum/"): x for key, x in own.items() if key.startswith("sum/")}
         vars(one).update({name: own[name] for name in _OPTIONAL if name in own})
+        if expanded and one.copies is not None:
+            one.states, one.copies = [np.repeat(x, one.copies) for x in one.states], None
         everyone.append(one)
     return everyone
 
