@@ -1,6 +1,6 @@
 """What ibmsim is measured against: two peers, and the papers' own algorithms compiled with Numba.
 
-Each function takes a size and a length of time, and returns the births and deaths that it simulated.
+Each function takes a size and a length of time, and returns the events that it simulated.
 """
 
 import functools
@@ -19,6 +19,18 @@ def rebop(size, duration):
     system.add_reaction(1.0 / size, ["N", "N"], ["N"])
     counts = system.run({"N": size}, tmax=duration, nb_steps=100, rng=1)["N"]
     return _logistic_events(np.asarray(counts), size, duration)
+
+
+def rebop_sirs(size, duration):
+    from rebop import Gillespie
+
+    system = Gillespie()
+    system.add_reaction(2.0 / size, ["S", "I"], ["I", "I"])
+    system.add_reaction(1.0, ["I"], ["R"])
+    system.add_reaction(0.5, ["R"], ["S"])
+    path = system.run({"S": size // 2, "I": size // 6, "R": size // 3}, tmax=duration, nb_steps=100, rng=1)
+    S, I, R = (np.asarray(path[name], dtype=float) for name in "SIR")  # noqa: E741
+    return float(np.mean(2 * S * I / size + I + 0.5 * R)) * duration
 
 
 def gillespy2(size, duration):

@@ -26,6 +26,7 @@ TRIES = 3  # the best is kept, since a shared machine only ever slows a program 
 BASELINES = {
     "rebop": ("counts", 1e7),
     "gillespy2": ("counts", 1e7),
+    "rebop_sirs": ("epidemic", 1e7),
     "whole_sums": ("trait", 1e5),
     "any_partner": ("space", 1e5),
 }

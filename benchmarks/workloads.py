@@ -27,8 +27,24 @@ def _predators(search, handling):
     return "holling3", lambda n: {"K": n, "predator.initial": 1} | rates | times
 
 
+def _epidemic(transmission):
+    """Susceptible, infected and recovered, with waning immunity, near the endemic equilibrium."""
+    species = {
+        "S": {
+            "interactions": {"exposure": {"kernel": 1, "with": "I"}},
+            "events": {"infection": {"rate": f"{transmission}*exposure", "become": "I"}},
+            "initial": {"density": "1/2"},
+        },
+        "I": {"events": {"recovery": {"rate": 1, "become": "R"}}, "initial": {"density": "1/6"}},
+        "R": {"events": {"waning": {"rate": 0.5, "become": "S"}}, "initial": {"density": "1/3"}},
+    }
+    return "logistic", lambda n: {"K": n, "parameters": {}, "species": species}
+
+
 WORKLOADS = {
     "counts": ("logistic", lambda n: {"K": n, "species.cell.initial.density": 1}),
+    "epidemic": _epidemic("2"),
+    "epidemic, seasonal": _epidemic("2*(1 + 0.2*sin(t))"),
     "trait": ("kisdi", _kisdi),
     "trait, squared": ("kisdi", lambda n: _kisdi(n) | {"species.animal.death": "crowding^2"}),
     "trait, saturating": ("kisdi", lambda n: _kisdi(n) | _RECRUITING),
