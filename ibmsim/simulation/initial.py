@@ -5,8 +5,7 @@ import numpy as np
 from ibmsim.errors import InputError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
-from ibmsim.formula.written import Law
-from ibmsim.model.population import Census, Group, PopulationModel, Species, Variable
+from ibmsim.model.population import Census, Group, PopulationModel, Species
 
 
 def initial_count(species: Species) -> int:
@@ -34,18 +33,13 @@ def _group(model: PopulationModel, species: Species, group: Group, rng: np.rando
         if outside.any() and variable.boundary == "periodic":
             x = variable.wrapped(x)
         elif outside.any() and variable.boundary == "closed":
-            x[outside] = _conditioned(
-                law, [np.broadcast_to(a, x.shape)[outside] for a in args], variable, rng
-            )
+            own = [np.broadcast_to(a, x.shape)[outside] for a in args]
+            chances = rng.random(outside.sum())
+            x[outside] = laws.conditioned_quantile(law.name, own, variable.low, variable.high, chances)
+            if law.name == "spaced" or np.isnan(x).any():
+                cause = f"{law.text} falls outside the range [{variable.low:g}, {variable.high:g}] of {name}"
+                raise InputError(cause, "Move the law into the range, or widen the range.", law.place)
         states[:, c], drawn[name] = x, c
         if variable.boundary == "absorbing":
             states = states[~outside]
     return states
-
-
-def _conditioned(law: Law, args: list[Floats], variable: Variable, rng: np.random.Generator) -> Floats:
-    low, high = (laws.tails(law.name, args, end)[0] for end in (variable.low, variable.high))
-    if law.name == "spaced" or (high - low).min() < 1e-9:
-        cause = f"{law.text} falls outside the range [{variable.low:g}, {variable.high:g}] of {variable.name}"
-        raise InputError(cause, "Move the law into the range, or widen the range.", law.place)
-    return np.clip(laws.quantile(law.name, args, rng.uniform(low, high)), variable.low, variable.high)

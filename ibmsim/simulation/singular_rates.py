@@ -81,6 +81,7 @@ class _Singularity:
         return any(self._occurs_at(expr, point) for point in self.points)
 
     def _occurs_at(self, expr: Expr, point: Point) -> bool:
+        """The same, with the other names at one point."""
         v, near = self.variable, 1e-14 * abs(self.at) + 1e-100
         if v.name not in names(expr):
             return False

@@ -10,7 +10,7 @@ import sys
 import psutil
 from ibmsim.simulation.compiled import parallel
 from ibmsim.simulation.population.state import State
-from ibmsim.simulation.population.storage import arrange
+from ibmsim.simulation.population.storage.pool import arrange
 
 def compile_here(*order, compile_entry=parallel.compile_entry):
     if order[2] == "A = 1" and sys.argv[1] == "patient":

@@ -7,9 +7,9 @@ from ibmsim import simulation
 from ibmsim.errors import RunError
 from ibmsim.model.scaling import at_size
 from ibmsim.simulation.compiled.entry import build
-from ibmsim.simulation.population import layout
-from ibmsim.simulation.population.plan import make_plan
-from ibmsim.simulation.population.shape import Shape
+from ibmsim.simulation.population.driver import layout
+from ibmsim.simulation.population.planning.builder import make_plan
+from ibmsim.simulation.population.planning.shape import Shape
 from tests.simulation.harness import advance, assert_mean, last_snapshot, simulated, start, verified
 
 CONTEST = """
@@ -107,11 +107,11 @@ FISHERY = """
 SATURATING = CONTEST.replace("c*(contest + contest^2)", "4*c*tanh(contest)")
 CASES = {
     "a nonlinear rate of a sum over distinct states": (SATURATING, "BINS CLONED TANGENTS"),
-    "a whole sum over growing individuals": (FISHERY, "BINS TALLIED FLOWING summing"),
-    "products, and a sum common to all": (CONTEST, "BINS PRODUCTS TALLIED"),
+    "a whole sum over growing individuals": (FISHERY, "BINS COMMON_SUMS ODE summing"),
+    "products, and a sum common to all": (CONTEST, "BINS SUM_PRODUCTS COMMON_SUMS"),
     "a ratio of sums and a singular kernel": (GAME, "DIRECT"),
-    "near and distant partners, among movers": (GRAZING, "CELLS DISTANT CROWDED ROAMING"),
-    "growth on a counted resource": (STOCK, "BINS BARE COUPLED TALLIED GLIMPSED"),
+    "near and distant partners, among movers": (GRAZING, "CELLS DISTANT LOCAL_SUMS CELL_MOTION"),
+    "growth on a counted resource": (STOCK, "BINS COUNT_ONLY COUPLED COMMON_SUMS EXTRAPOLATED"),
 }
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ibmsim.simulation.population.plan import make_plan
-from ibmsim.simulation.population.shape import Shape
+from ibmsim.simulation.population.planning.builder import make_plan
+from ibmsim.simulation.population.planning.shape import Shape
 from tests.simulation.harness import assert_law, assert_mean, last_snapshot
 from tests.support.models import STAND
 

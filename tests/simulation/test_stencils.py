@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ibmsim.simulation.population.stencils import stencils
+from ibmsim.simulation.population.storage.stencils import stencils
 
 AXES = st.lists(st.tuples(st.floats(0.5, 20), st.integers(1, 9)), min_size=1, max_size=3)
 

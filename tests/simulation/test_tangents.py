@@ -47,7 +47,9 @@ def seeds(model, rate):
     path = start(model)
     before = path.snapshot()
     advance(path, model, [1e-9])
-    tangent = bool(path.state.sampling) and bool(np.any((path.state.bend > 0) & (path.state.bend < np.inf)))
+    tangent = bool(path.state.sampling) and bool(
+        np.any((path.state.slope_error > 0) & (path.state.slope_error < np.inf))
+    )
     fallen = advance(path, model, [1])[0, model.columns.index("seed.count")]
     u, x = before["a.u"], before["a.x"]
     edges = np.append(0, np.sort(1 - x)) if model.species[0].dynamics else np.array([0, 1])

@@ -1,4 +1,4 @@
-"""The engines that follow individuals. docs/architecture.md says how the modules fit together."""
+"""The engines that follow individuals. docs/internals.md says how the folders fit together."""
 
 from ibmsim.model import features
 from ibmsim.model.population import PopulationModel
@@ -10,14 +10,14 @@ FEATURES = features.BIRTH_AND_DEATH
 
 def prepare(model: PopulationModel) -> Process:
     features.require(model, FEATURES, "the simulation", "Leave that part out.")
-    from ibmsim.simulation.population.individuals import IndividualProcess
-    from ibmsim.simulation.population.plan import make_plan
+    from ibmsim.simulation.population.driver.process import IndividualProcess
+    from ibmsim.simulation.population.planning.builder import make_plan
 
     return IndividualProcess(make_plan(at_size(model)))
 
 
 def describe(model: PopulationModel) -> list[str]:
     features.require(model, FEATURES, "the simulation", "Leave that part out.")
-    from ibmsim.simulation.population import description, plan
+    from ibmsim.simulation.population.planning import builder, description
 
-    return description.describe(plan.make_plan(at_size(model)))
+    return description.describe(builder.make_plan(at_size(model)))

@@ -1,0 +1,232 @@
+"""A model as the engines see it: its sums, terms, events and motions, each numbered."""
+
+import math
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Literal
+
+from ibmsim.formula.derivative import is_continuous
+from ibmsim.formula.tree import Expr, names
+from ibmsim.formula.written import Formula, Law
+from ibmsim.model.events import Event, Product
+from ibmsim.model.population import Interaction, PopulationModel, Species
+
+Engine = Literal["bins", "cells", "direct"]
+Ranges = dict[str, float | tuple[float, float]]
+
+
+class Kind(IntEnum):
+    """What the rate of a term depends on."""
+
+    ALONE = 0  # the individual, and counts
+    PAIR = 1  # one random partner for each interaction that multiplies it
+    SUMMED = 2  # whole sums
+    ARRIVAL = 3
+
+
+@dataclass(frozen=True)
+class Sum:
+    """An interaction of one species."""
+
+    species: int
+    interaction: Interaction
+    kernel: Expr
+    counted: bool  # a constant times the size of the source
+    common: bool  # the same for everyone, but for their own part in it
+    lowest: float  # of the kernel
+
+    @property
+    def local(self) -> bool:
+        """Whether it runs over neighbours only."""
+        return math.isfinite(self.interaction.within)
+
+    @property
+    def skips_self(self) -> bool:
+        """Whether an individual is among those summed over, but does not count itself."""
+        return self.species == self.interaction.source and not self.interaction.include_self
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A formula of one individual. `written` is the user's formula, of which `expr` may be a part."""
+
+    species: int
+    expr: Expr
+    written: Formula
+    needs: tuple[int, ...]  # the sums to work out first
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the formulas of an event see beyond what a rate does."""
+
+    partner: int | None  # species
+    shared: dict[str, int]  # draws, by name
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One law of an event. A formula counts as the law `fixed`."""
+
+    species: int  # that lists the event
+    law: Law
+    scope: Scope
+    column: int  # of the product; or DISPLACEMENT, or NO_COLUMN
+    target: int  # the product's species
+    shrink: Expr | None  # multiplies the step away from the actor's variable `origin`
+    origin: str | None
+
+
+@dataclass(frozen=True)
+class PlannedProduct:
+    """A `Product` as draws. Those from `mutant` on apply with the probability that draw `chance` gives."""
+
+    written: Product
+    count: int  # a draw, or -1 for one individual
+    draws: range
+    mutant: int
+    chance: int
+    has_second_parent: bool
+
+
+@dataclass(frozen=True)
+class PlannedEvent:
+    """The effect of an `Event`, whatever triggers it."""
+
+    written: Event
+    species: int  # that lists it
+    rule: int  # has no formula, but needs the sums that the draws use
+    partner: int  # a sum, or -1
+    partner_weight: int  # for a counted sum, a draw that gives its kernel; else -1
+    draws: range  # made once, for all its products
+    products: range
+
+
+@dataclass(frozen=True)
+class Term:
+    """Its rate is `share` times its rule, times the sums in `partners`."""
+
+    kind: Kind
+    rule: int
+    partners: tuple[int, ...]
+    event: int
+    share: float
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The drift and the noise of one variable."""
+
+    species: int
+    column: int
+    drift: int  # rules
+    noise: int
+
+
+@dataclass
+class Plan:
+    """All that is decided about a model before it runs. Entries refer to each other by index."""
+
+    model: PopulationModel  # at its size: no scaling is left
+    engine: Engine
+    sums: list[Sum] = field(default_factory=list)
+    rules: list[Rule] = field(default_factory=list)
+    draws: list[Draw] = field(default_factory=list)
+    products: list[PlannedProduct] = field(default_factory=list)
+    events: list[PlannedEvent] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+    motions: list[Motion] = field(default_factory=list)
+    observed: list[int] = field(default_factory=list)  # rules
+    averaged: list[Formula] = field(default_factory=list)  # rates, beside their singularities
+
+    def sums_of(self, species: int) -> dict[str, int]:
+        """The index of each sum of a species, by name."""
+        return {one.interaction.name: q for q, one in enumerate(self.sums) if one.species == species}
+
+    def species_of(self, term: Term) -> int:
+        """The species that lists the term's event."""
+        return self.rules[term.rule].species
+
+    def motion_names(self, species: int) -> frozenset[str]:
+        """The names that the drifts and noises of a species use."""
+        rules = [r for m in self.motions if m.species == species for r in (m.drift, m.noise)]
+        return frozenset().union(*(names(self.rules[r].expr) for r in rules))
+
+    def frozen(self, species: int) -> list[int]:
+        """The sums that this species' motion depends on. Each individual holds them constant over a step."""
+        return [q for name, q in self.sums_of(species).items() if name in self.motion_names(species)]
+
+    def stepped(self, species: int) -> bool:
+        """Whether drift or noise change along the way, so that no exact step is known."""
+        return bool(self.motion_names(species) & {"t", *self.model.species[species].dynamics})
+
+    def steady(self, q: int) -> bool:
+        """Whether a sum changes only by events, leaving aside who is within its range."""
+        one = self.sums[q]
+        own, other = self.model.species[one.species], self.model.species[one.interaction.source]
+        moving = {*own.dynamics, *(f"other.{name}" for name in other.dynamics)}
+        if not one.local and {*own.dynamics, *other.dynamics} & {axis.name for axis in self.model.space}:
+            moving.add("distance")
+        return not (moving & names(one.kernel) or absorbed(other))
+
+    def costly(self, q: int) -> bool:
+        """Whether evaluating a sum takes a pass over all who count in it."""
+        return not (self.sums[q].common and self.steady(q))
+
+    def has_tangent(self, rule: int) -> bool:
+        """Whether a rule needs costly sums and is continuous in them."""
+        costly = frozenset(self.sums[q].interaction.name for q in self.rules[rule].needs if self.costly(q))
+        return bool(costly) and is_continuous(self.rules[rule].expr, costly)
+
+    def sums_in(self, term: Term) -> list[int]:
+        """The sums that a term's rate depends on: those of its partners, then those in its rule."""
+        used = names(self.rules[term.rule].expr)
+        return [
+            *term.partners,
+            *(q for name, q in self.sums_of(self.species_of(term)).items() if name in used),
+        ]
+
+    @property
+    def bounded_sums(self) -> set[int]:
+        """Those whose kernels need bounds: for a rate, or to draw a partner among everyone by rejection."""
+        drawn = {event.partner for event in self.events if event.partner >= 0}
+        drawn = {q for q in drawn if not (self.sums[q].local or self.sums[q].counted)}
+        return drawn.union(*map(self.sums_in, self.terms))
+
+    @property
+    def counters(self) -> list[str]:
+        """SPECIES.EVENT for each column that counts an event."""
+        return [f"{one.name}.{e.counter}" for one in self.model.species for e in one.events if e.counter]
+
+    @property
+    def timed(self) -> bool:
+        """Whether a rate depends on `t`."""
+        return any("t" in names(self.rules[term.rule].expr) for term in self.terms)
+
+    @property
+    def coupled(self) -> bool:
+        """Whether some motion depends on a sum."""
+        return any(self.frozen(i) for i in range(len(self.model.species)))
+
+    def ranges(self, species: int) -> Ranges:
+        """Every value that each name in a rate of this species can ever have."""
+        ranges = state_ranges(self.model, self.model.species[species])
+        for name, q in self.sums_of(species).items():
+            ranges[name] = (0.0 if self.sums[q].lowest >= 0 else -math.inf, math.inf)
+        return ranges
+
+
+def absorbed(species: Species) -> bool:
+    """Whether individuals can die by moving, which is noticed only when they are next advanced."""
+    return any(v.boundary == "absorbing" and v.name in species.dynamics for v in species.variables)
+
+
+def state_ranges(model: PopulationModel, species: Species, other: Interaction | None = None) -> Ranges:
+    """The range of each name in a formula of this species, or in the kernel of its interaction `other`."""
+    ranges: Ranges = {**model.parameters, "t": (0.0, model.end)}
+    ranges |= {v.name: (v.low, v.high) for v in species.variables}
+    if other:
+        ranges |= {f"other.{v.name}": (v.low, v.high) for v in model.species[other.source].variables}
+        if model.space:
+            ranges["distance"] = (0.0, min(other.within, math.hypot(*(a.length for a in model.space))))
+    return ranges

@@ -1,0 +1,17 @@
+"""The part of the state that holds coming proposals."""
+
+from ibmsim.simulation.compiled.block import Ints
+from ibmsim.simulation.population.events.state import EventState
+
+AHEAD = 32  # proposals drawn in advance so that their memory can be fetched
+QUEUED = 5  # numbers in the queue for each
+
+
+class ProposalState(EventState):
+    """The time of the next proposal, and the random words of those after it."""
+
+    stop: float  # no proposal is made beyond this time
+    next: float  # the time of the next one, if `waiting`
+    waiting: int
+    large: int  # the population is too large for the processor's nearer caches, so the queue is used
+    queue: Ints
