@@ -162,6 +162,8 @@ def interpret(engine: Callable[[Any], int], generated: ModuleType) -> Callable[[
                 scope[name] = CheckedArray(name, scope[name])
             elif isinstance(scope[name], ModuleType):
                 scope[name] = _MODULES.get(scope[name], scope[name])
+            elif scope[name] is block.Word:
+                scope[name] = lambda x: block.Word(int(x) % 2**64)  # NumPy refuses a negative number
         return translated
 
     binder = Binder(generated, translate, {})
