@@ -132,7 +132,7 @@ class _Builder:
         return substitute(expr, self.factored)
 
     def _rule(self, written: Formula, part: Expr | None = None, also: Iterable[str] = ()) -> int:
-        """Add a rule for a formula, or a `part` of it. It needs the sums that it uses, and those in `also`."""
+        """Add a rule for a formula, or a `part` of it. It needs the sums that it uses and those in `also`."""
         expr = part or substitute(written.expr, self.factored)
         used = names(expr) | set(also)
         needs = tuple(q for name, q in self.numbers.items() if name in used and not self.sums[name].counted)
