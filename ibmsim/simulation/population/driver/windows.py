@@ -97,8 +97,9 @@ class Windows:
                 return self.relayout(s)
             if bounded or s.status > RELAYOUT:
                 return None
-            self.lay_out(s, None, tight=attempt > 0)
-            s.slack, steps = (0.0 if attempt > 1 else 1.0), KERNELS
+            if attempt < 3:  # a layout would erase the bounds that explain the failure
+                self.lay_out(s, None, tight=attempt > 0)
+                s.slack, steps = (0.0 if attempt > 1 else 1.0), KERNELS
         self.call(s, CHECK_RATES)
         if s.status > RELAYOUT:
             return None
