@@ -1,7 +1,7 @@
 """A population whose only variables are categorical, as counts in compartments and reactions among them.
 
-A compartment is a species with one value of each of its traits. Every formula here is of the parameters, `t`
-and the compartments' counts, each under its `name`. Nothing depends on the values of parameters.
+A compartment is a species with one value of each of its traits. Every formula here is of the parameters, `t`,
+the environment and the compartments' counts, each under its `name`. None depends on a parameter's value.
 """
 
 import itertools
@@ -94,7 +94,7 @@ class Compartments:
         pairs = zip(self.species(compartment).variable_names, self.all[compartment].values, strict=True)
         return {prefix + name: Number(float(value)) for name, value in pairs}
 
-    def kernels(self, interaction: Interaction, actor: int) -> dict[int, Expr]:
+    def kernels(self, interaction: Interaction, actor: int | None) -> dict[int, Expr]:
         """The kernel between the actor and each compartment for which it is not plainly 0."""
         own, found = self.state(actor), {}
         for other in self.of_species[interaction.source]:
@@ -102,8 +102,8 @@ class Compartments:
             found |= {} if kernel == ZERO else {other: kernel}
         return found
 
-    def interaction(self, interaction: Interaction, actor: int, divided: bool = False) -> Expr:
-        """Its value for the actor. n × (1/K) is quick, but only `divided` is safe at a threshold."""
+    def interaction(self, interaction: Interaction, actor: int | None, divided: bool = False) -> Expr:
+        """For an actor or the environment. n × (1/K) is quick, but only `divided` is safe at a threshold."""
         alike: dict[Expr, list[Expr]] = {}
         for other, kernel in self.kernels(interaction, actor).items():
             alike.setdefault(kernel, []).append(self._others(other, actor, interaction.include_self))
@@ -129,7 +129,7 @@ class Compartments:
         name = event.partner.interaction
         return next(one for one in self.model.species[event.actor].interactions if one.name == name)
 
-    def _others(self, compartment: int, actor: int, with_self: bool) -> Expr:
+    def _others(self, compartment: int, actor: int | None, with_self: bool) -> Expr:
         alone = compartment == actor and not (with_self or self.large)
         return self.count(compartment) - 1 if alone else self.count(compartment)
 

@@ -6,6 +6,7 @@ centre of each of its cells. A variable without cells, and the rate of a jump, r
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -56,6 +57,11 @@ class EnvironmentVariable:
     def column(self) -> str:
         """Of the series, where a field gives its mean, and of snapshots, where it has the shape `cells`."""
         return f"environment.{self.name}"
+
+    @property
+    def bounded(self) -> bool:
+        """Whether it has a wall."""
+        return math.isfinite(self.low) or math.isfinite(self.high)
 
     @property
     def random(self) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from ibmsim.formula.emit import Emitter
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import Program
-from ibmsim.model.population import PopulationModel
+from ibmsim.model.population import Passage, PopulationModel
 from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.block import Ints
 from ibmsim.simulation.compiled.draws import RandomBlock
@@ -35,7 +35,7 @@ class PassageBlock(RandomBlock):
 
     def prepare_passages(self, model: PopulationModel) -> None:
         """Fill the tables, which paths may share."""
-        inputs = _inputs(model)
+        inputs = passage_inputs(model)
         program = Program(model.parameters, len(inputs))
         self.passage_handle = np.array([program.add(one.condition.expr, inputs) for one in model.passages])
         self.passages, self.passage_stops = len(model.passages), np.array([p.stop for p in model.passages])
@@ -90,8 +90,17 @@ def foresee(s: PassageBlock, passage: int, now: float, found: float, truth: floa
 
 
 def passages_use_time(model: PopulationModel) -> bool:
-    """Whether one can pass between two events."""
-    return any("t" in passage.condition.names for passage in model.passages)
+    """Whether `next_passage` has any to foresee."""
+    return any(_foreseen(model, passage) for passage in model.passages)
+
+
+def reads_environment(model: PopulationModel, passage: Passage) -> bool:
+    """Such a passage cannot be foreseen. The environment's box closes in on it instead."""
+    return any(variable.column in passage.condition.names for variable in model.environment)
+
+
+def _foreseen(model: PopulationModel, passage: Passage) -> bool:
+    return "t" in passage.condition.names and not reads_environment(model, passage)
 
 
 def passage_source(model: PopulationModel, emitter: Emitter, columns: Mapping[str, str]) -> list[str]:
@@ -100,12 +109,12 @@ def passage_source(model: PopulationModel, emitter: Emitter, columns: Mapping[st
     `columns` gives the source of each column that counts. A condition that is undefined does not hold.
     """
     note = ["@inlined", "def note_passages(s, t):"]
-    ahead, inputs = ["def next_passage(s, now, horizon):", "    first = math.inf"], _inputs(model)
+    ahead, inputs = ["def next_passage(s, now, horizon):", "    first = math.inf"], passage_inputs(model)
     for p, passage in enumerate(model.passages):
         truth = emitter.source(passage.condition.expr, {**columns, "t": "t"})
         waiting = f"s.passed[{p}] != s.passed[{p}]"
         note.append(f"    if abs({truth}) > 0 and {waiting}: pass_at(s, {p}, t)")
-        if "t" in passage.condition.names:
+        if _foreseen(model, passage):
             ahead.append(f"    if {waiting}:")
             for name in sorted(passage.condition.names & columns.keys()):
                 at = inputs[name]
@@ -119,7 +128,7 @@ def passage_source(model: PopulationModel, emitter: Emitter, columns: Mapping[st
     return [*imports, *note, "    return", *ahead, "    return first"]
 
 
-def _inputs(model: PopulationModel) -> dict[str, int]:
+def passage_inputs(model: PopulationModel) -> dict[str, int]:
     """The register of `t`, and of each column that a condition reads."""
     used = {name for passage in model.passages for name in passage.condition.names}
     return {name: i for i, name in enumerate(["t", *sorted(used & {*model.columns})])}

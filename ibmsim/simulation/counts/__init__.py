@@ -12,7 +12,8 @@ from ibmsim.process import Process
 FEATURES = features.BIRTH_AND_DEATH - {Feature.SPACE, Feature.EDGES, Feature.MOTION, Feature.DISPERSAL} | {
     Feature.REPLACEMENT, Feature.SEVERAL_PRODUCTS, Feature.LITTERS, Feature.CHANGE, Feature.PARTNERS,
     Feature.SHARED_DRAWS, Feature.SCHEDULES, Feature.THRESHOLDS, Feature.COUNTED_EVENTS, Feature.CATEGORIES,
-    Feature.DISCRETE_LAWS, Feature.BETA_LAW, Feature.PASSAGES,
+    Feature.DISCRETE_LAWS, Feature.BETA_LAW, Feature.PASSAGES, Feature.ENVIRONMENT,
+    Feature.RANDOM_ENVIRONMENT, Feature.ENVIRONMENT_JUMPS, Feature.RELEASES,
 }  # fmt: skip
 # An event costs time in proportion to the compartments, so beyond this it is quicker to follow individuals.
 MOST_COMPARTMENTS = 64
@@ -24,15 +25,16 @@ def takes(model: PopulationModel) -> bool:
     if model.genealogy or not is_compartmental(model) or features.refusal(model, FEATURES):
         return False
     compartments = sum(compartment_count(species) for species in model.species if species.variables)
-    return compartments <= MOST_COMPARTMENTS and all(map(_thresholds_act_alone, model.species))
+    return compartments <= MOST_COMPARTMENTS and all(_thresholds_act_alone(model, s) for s in model.species)
 
 
-def _thresholds_act_alone(species: Species) -> bool:
+def _thresholds_act_alone(model: PopulationModel, species: Species) -> bool:
     """Whether those who meet a `when` at one instant can be dealt with together, in any order."""
     events = [event for event in species.events if isinstance(event.trigger, Threshold)]
     used = {name for event in events for law in event.every_law() for name in law.names}
     used |= {name for event in events for formula in event.formulas() for name in formula.names}
     social = any(event.partner for event in events) or any(one.name in used for one in species.interactions)
+    social |= any(event.releases for event in events) and any(one.name in used for one in model.environment)
     return len(events) <= MOST_THRESHOLDS and not social
 
 
@@ -43,6 +45,7 @@ def prepare(model: PopulationModel) -> Process:
 
 
 def describe(model: PopulationModel) -> list[str]:
+    from ibmsim.simulation.environment.plan import describe_environment
     from ibmsim.simulation.singular_rates import averaged_at_singularities
 
     model = at_size(model)
@@ -57,13 +60,16 @@ def describe(model: PopulationModel) -> list[str]:
     what = (
         "the counts" if compartments == len(model.species) else f"the counts of {compartments} compartments"
     )
-    lines = [f"{'By' if averaged else 'Exact:'} Gillespie's direct method on {what}."]
+    exact = not (averaged or any(one.noise for one in model.environment))
+    lines = [f"{'Exact:' if exact else 'By'} Gillespie's direct method on {what}."]
     if rates:
         lines.append("Rates that depend on t are thinned against bounds that hold for a while.")
     lines += [
         f"The rate {rate.text} is infinite at a point, and takes its mean over a short interval there."
         for rate in averaged
     ]
+    if model.environment:
+        lines += describe_environment(model)
     if model.scheduled:
         lines.append("At set times, the number who act is drawn from a binomial law.")
     return lines

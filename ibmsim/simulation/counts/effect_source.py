@@ -7,6 +7,7 @@ from ibmsim.formula.emit import Emitter
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.events import PARTNER, Product, Schedule
 from ibmsim.simulation.counts.plan import Check, Plan
+from ibmsim.simulation.environment.source import level_sources
 
 _IMPORTS = [
     "from ibmsim.simulation.compiled.discrete_draws import *",
@@ -31,7 +32,9 @@ def effect_source(plan: Plan, emitter: Emitter) -> list[str]:
     lines, produce = [], ["@inlined", "def produce(s, event, actor, partner, n, fired):"]
     probability = ["def probability(s, event, actor):"]
     for e, event in enumerate(plan.events):
-        if (e in general or not isinstance(event.trigger, Formula)) and (event.products or event.draws):
+        if (e in general or not isinstance(event.trigger, Formula)) and (
+            event.products or event.draws or event.releases
+        ):
             lines += _Writer(plan, emitter, e).produce()
             produce.append(f"    if event == {e}: produce_{e}(s, actor, partner, n, fired)")
         if isinstance(event.trigger, Schedule) and event.actor is not None:
@@ -48,7 +51,7 @@ class _Writer:
 
     def __init__(self, plan: Plan, emitter: Emitter, e: int) -> None:
         self.plan, self.emitter, self.e, self.event = plan, emitter, e, plan.events[e]
-        self.bindings = {"t": "s.time"}
+        self.bindings = {"t": "s.time"} | level_sources(plan.environment)
         if self.event.actor is not None:
             self.bindings |= self._traits(self.event.actor, "actor")
         if self.event.partner:
@@ -62,13 +65,17 @@ class _Writer:
         """Actors with draws of their own go one by one; others go together."""
         event, body = self.event, []
         chances = [product.mutation.probability for product in event.products if product.mutation]
-        lines = self._interactions([*event.every_law(), *chances])
+        lines = self._interactions([*event.every_law(), *chances, *event.releases.values()])
         for d, (name, law) in enumerate(event.draws.items()):
             body.append(f"d{d} = finite(s, {self._draw(law)}, {self._check('law', law)})")
             self.bindings[name] = f"d{d}"
         single = bool(event.draws) or isinstance(event.trigger, Formula)
         for product in event.products:
             body += self._product(product, single)
+        for i, variable in enumerate(self.plan.model.environment):
+            if amount := event.releases.get(variable.name):
+                value, check = self.emitter.source(amount.expr, self.bindings), self._check("release", amount)
+                body.append(f"s.released[{i}] += finite(s, {value}, {check}) * {1 if single else 'n'} / s.K")
         if event.draws:
             body = ["for _ in range(int(n)):", *_indented([*body, "if s.fault: break"])]
         return [f"def produce_{self.e}(s, actor, partner, n, fired):", *_indented(lines + body)]
@@ -138,7 +145,7 @@ class _Writer:
         value = self.emitter.source(formula.expr, self.bindings)
         return f"chance_of(s, {value}, {self._check('probability', formula)})"
 
-    def _check(self, kind: Literal["law", "count", "probability"], written: Formula | Law) -> int:
+    def _check(self, kind: Literal["law", "count", "probability", "release"], written: Formula | Law) -> int:
         return self.plan.check(Check(kind, written, self.plan.owners[self.e]))
 
 

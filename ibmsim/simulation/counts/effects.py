@@ -17,6 +17,8 @@ from ibmsim.simulation.counts.state import (
     probability,
     produce,
 )
+from ibmsim.simulation.environment.jumps import add_releases
+from ibmsim.simulation.environment.state import ENVIRONMENT
 
 MOST_ROUNDS = 100_000  # of `when` events that set each other off
 
@@ -65,6 +67,8 @@ def _finish(s: Counts) -> float:
     for c in range(s.size):
         s.counts[c] = s.before[c] if s.fault else s.counts[c] + s.added[c]
         living += s.counts[c]
+    if ENVIRONMENT and not s.fault:
+        add_releases(s)
     return living
 
 

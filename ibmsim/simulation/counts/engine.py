@@ -17,6 +17,7 @@ from ibmsim.simulation.counts.state import (
     Numbers,
     change,
     load,
+    load_sums,
     next_passage,
     note_passages,
     record,
@@ -24,6 +25,9 @@ from ibmsim.simulation.counts.state import (
     weigh,
 )
 from ibmsim.simulation.counts.thinning import keep_bound
+from ibmsim.simulation.environment.jumps import attend, next_due
+from ibmsim.simulation.environment.ode import LEFT_BOX, REACHED, follow
+from ibmsim.simulation.environment.state import DRIFTS, ENVIRONMENT
 from ibmsim.simulation.passages import reach_passages
 
 CHUNK = 4_000_000  # simple events, or as much other work, between two returns to Python
@@ -62,6 +66,13 @@ def gillespie(s: Counts) -> int:
             upcoming = now + exponential(s) / (total + s.ceiling if TIMED else total)
             if PAUSES:
                 s.pause = _next_pause(s, now, upcoming)
+        if ENVIRONMENT:
+            outcome = _follow(s, min(min(upcoming, s.pause), stop))
+            now, work = s.level_time, work + (_EFFECT if outcome == REACHED else CHUNK // 100)
+            if outcome == LEFT_BOX:
+                s.pause = now
+            elif outcome != REACHED:
+                break
         if upcoming <= stop and (not PAUSES or upcoming < s.pause):
             now, upcoming = upcoming, -1.0
             point = uniform(s) * (total + s.ceiling if TIMED else total)
@@ -78,6 +89,8 @@ def gillespie(s: Counts) -> int:
             now, upcoming, before = s.pause, -1.0, s.events
             _attend(s, now)
             counts, work = load(s), work + _PAUSE + min(s.events - before, CHUNK)
+            if ENVIRONMENT and (s.request or s.environment_fault):
+                break
             continue
         now = stop
         if TIMED and s.doubt and now > 0:
@@ -94,6 +107,15 @@ def gillespie(s: Counts) -> int:
         s.filled += 1
     s.time, s.next, s.events, s.proposals = now, upcoming, s.events + simple, s.proposals + simple
     return int(full)
+
+
+@inlined
+def _follow(s: Counts, target: float) -> int:
+    if DRIFTS:
+        load_sums(s)
+        return follow(s, target)
+    s.level_time = target
+    return REACHED
 
 
 @inlined
@@ -115,6 +137,8 @@ def _next_pause(s: Counts, now: float, upcoming: float) -> float:
     pause = s.agenda_time[s.due]
     if TIMED and s.until < s.end:
         pause = min(pause, s.until)
+    if ENVIRONMENT:
+        pause = min(pause, next_due(s))
     if TIMED_PASSAGES:
         pause = min(pause, next_passage(s, now, min(min(pause, upcoming), s.end * (1 + 1e-15))))
     return pause
@@ -127,5 +151,8 @@ def _attend(s: Counts, now: float) -> None:
         follow_agenda(s)
     elif TIMED_PASSAGES:
         reach_passages(s, now)
-    if PASSAGES and not s.fault:
+    if ENVIRONMENT and not s.fault:
+        load_sums(s)
+        attend(s)
+    if PASSAGES and not (s.fault or (ENVIRONMENT and s.request)):
         note_passages(s, now)

@@ -34,6 +34,11 @@ def explain(plan: Plan, s: Counts) -> RunError:
     elif check.kind == "probability":
         cause = f"the probability {written.text} is {value:.6g} {where}"
         remedy = "A probability lies between 0 and 1; min() and max() can hold it there."
+    elif check.kind == "release":
+        cause, remedy = (
+            f"the release {written.text} is {value:.6g} {where}",
+            "Guard it with where() or max().",
+        )
     elif check.kind == "kernel":
         cause = f"no partner can be drawn from the kernel {written.text}, which is {value:.6g} {where}"
         remedy = "Draw from a sum whose kernel is finite, and 0 or more."
@@ -45,12 +50,15 @@ def explain(plan: Plan, s: Counts) -> RunError:
 def _where(plan: Plan, s: Counts, check: Check, actor: int) -> str:
     """The actor's traits, and the interactions that the formula uses."""
     species, compartments = plan.model.species[check.species], plan.compartments
+    levels = {
+        v.name: s.level[i] for i, v in enumerate(plan.model.environment) if v.name in check.written.names
+    }
     if actor < 0:
-        return circumstances(species.name, {}, s.time)
+        return circumstances(species.name, levels, s.time)
     known = plan.model.parameters | {c.name: n for c, n in zip(compartments.all, s.counts, strict=False)}
     traits = zip(species.variables, compartments.all[actor].values, strict=True)
     values: dict[str, float | str] = {trait.name: trait.values[index] for trait, index in traits}
     for one in species.interactions:
         if one.name in check.written.names:
             values[one.name] = float(evaluate(compartments.interaction(one, actor, True), known))
-    return circumstances(species.name, values, s.time)
+    return circumstances(species.name, values | levels, s.time)

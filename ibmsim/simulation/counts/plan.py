@@ -15,6 +15,7 @@ from ibmsim.model.population import Interaction, PopulationModel
 from ibmsim.model.terms import expand
 from ibmsim.simulation.counts.agenda import fill_agenda
 from ibmsim.simulation.counts.state import Counts
+from ibmsim.simulation.environment.plan import EnvironmentPlan
 from ibmsim.simulation.singular_rates import averaged_at_singularities
 from ibmsim.simulation.size import population_limit
 
@@ -26,7 +27,7 @@ class Channel:
     event: int
     actor: int | None
     rate: Expr  # of each actor, or of arrivals per unit of K
-    timed: bool
+    timed: bool  # it changes between events, with t or with the environment
     change: dict[int, float] | None  # of counts and counters, if it is always the same
 
 
@@ -34,7 +35,7 @@ class Channel:
 class Check:
     """Something that the user wrote, whose value may turn out impossible."""
 
-    kind: Literal["rate", "law", "count", "probability", "kernel"]
+    kind: Literal["rate", "law", "count", "probability", "kernel", "release"]
     written: Formula | Law
     species: int
 
@@ -44,7 +45,7 @@ class Plan:
 
     def __init__(self, model: PopulationModel) -> None:
         self.model, self.events, self.compartments = model, model.events, Compartments(model)
-        self.size = len(self.compartments.all)
+        self.size, self.environment = len(self.compartments.all), EnvironmentPlan(model)
         self.owners = [index for index, species in enumerate(model.species) for _ in species.events]
         counted = [e for e, event in enumerate(self.events) if event.counter]
         self.counters = {e: self.size + i for i, e in enumerate(counted)}
@@ -88,13 +89,18 @@ class Plan:
         found = []
         for actor in [None] if event.actor is None else compartments.of_species[event.actor]:
             if (each := compartments.seen_by(rate, actor, divided=divided)) != ZERO:
-                timed = "t" in names(each)
+                timed = not names(each).isdisjoint(["t", *(one.name for one in self.model.environment)])
                 found.append(Channel(e, actor, each, timed, None if timed else self._fixed_change(e, actor)))
         return found
 
     def _fixed_change(self, e: int, actor: int | None) -> dict[int, float] | None:
         event = self.events[e]
-        if event.partner or event.draws or any(law.name != "fixed" for law in event.every_law()):
+        if (
+            event.partner
+            or event.draws
+            or event.releases
+            or any(law.name != "fixed" for law in event.every_law())
+        ):
             return None
         if any(p.mutation or _has_thresholds(self.model.species[p.species].events) for p in event.products):
             return None
@@ -155,12 +161,14 @@ class Plan:
     def _fill_bounds(self, s: Counts) -> None:
         timed = [channel for channel in self.channels if channel.timed]
         scope = {"t": 0} | {c.name: 1 + i for i, c in enumerate(self.compartments.all)}
+        scope |= {one.name: 1 + self.size + i for i, one in enumerate(self.model.environment)}
         program = Program(self.model.parameters, len(scope))
         s.handle = np.array([program.add(channel.rate, scope) for channel in timed])
         s.code, s.low, s.high = program.code, program.registers(), program.registers()
         s.first_timed, s.channels = len(self.channels) - len(timed), len(self.channels)
         used, actors = {name for c in timed for name in names(c.rate)}, {c.actor for c in timed}
         s.watched = np.array([i in actors or c.name in used for i, c in enumerate(self.compartments.all)])
+        self.environment.fill(s, used)
 
 
 def _has_thresholds(events: tuple[Event, ...]) -> bool:

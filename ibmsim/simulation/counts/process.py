@@ -14,6 +14,7 @@ from ibmsim.simulation.counts.faults import explain
 from ibmsim.simulation.counts.plan import Plan
 from ibmsim.simulation.counts.source import generate
 from ibmsim.simulation.counts.state import PATH, Counts
+from ibmsim.simulation.environment.driver import EnvironmentDriver
 from ibmsim.simulation.portable import Individuals, population_arrays, population_of
 from ibmsim.simulation.replicate import Replicate
 from ibmsim.simulation.size import capped
@@ -49,21 +50,23 @@ class CountProcess:
         source, self.tables = generate(self.plan)
         self.founders, self.entry = Founders(self.plan), compile_entry(gillespie, Counts, source)
         self.compile_seconds = time.perf_counter() - began
-        self._timed = any(channel.timed for channel in self.plan.channels)
+        self._timed = any(channel.timed for channel in self.plan.channels) or bool(model.environment)
 
     def start(self, seed: np.random.SeedSequence) -> "CountPath":
         generator, s = np.random.SFC64(seed), self._blank()
         s.counts = self.founders.draw(generator)
         s.take_stream(generator)
-        if s.passages or s.agenda_time[0] == 0:
+        path = CountPath(self, s, self._environment(s, seed, None))
+        if s.passages or min(s.agenda_time[0], s.jump_time[0]) == 0:
             self.entry(s.address)
-        return CountPath(self, s)
+        return path
 
     def resume(self, saved: Arrays) -> "CountPath":
         s = Counts(self.tables)
         for name in PATH:
             setattr(s, name, np.array(saved[name]) if saved[name].ndim else saved[name].item())
-        return CountPath(self, s)
+        plan = self.plan.environment
+        return CountPath(self, s, EnvironmentDriver.resumed(plan, s, saved) if plan.variables else None)
 
     def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> "CountPath":
         """A state is saved after all that is due at its time, so the agenda goes on from there."""
@@ -84,7 +87,13 @@ class CountProcess:
         for column, i in self.plan.counter_columns().items():
             counts[i] = portable[_counter_key(column)]
         s.counts = counts
-        return CountPath(self, s)
+        return CountPath(self, s, self._environment(s, seed, portable))
+
+    def _environment(
+        self, s: Counts, seed: np.random.SeedSequence, portable: Arrays | None
+    ) -> EnvironmentDriver | None:
+        plan = self.plan.environment
+        return EnvironmentDriver.started(plan, s, seed, portable) if plan.variables else None
 
     def _blank(self) -> Counts:
         s = Counts(self.tables)
@@ -96,24 +105,32 @@ class CountProcess:
 
 
 class CountPath(Replicate[Counts]):
-    def __init__(self, process: CountProcess, state: Counts) -> None:
+    def __init__(self, process: CountProcess, state: Counts, environment: EnvironmentDriver | None) -> None:
         super().__init__(state)
-        self.process, self.plan = process, process.plan
+        self.process, self.plan, self.environment = process, process.plan, environment
         self._notes: list[str] = []
 
     def _fill(self, times: Floats, rows: Floats) -> None:
         s = self.state
+        self._finish_instant()
         s.times, s.rows, s.wanted, s.filled = times, np.empty(rows.size), len(times), 0
         full = len(times) and self.process.entry(s.address)
         self.filled = s.filled
         rows[: s.filled] = s.rows.reshape(rows.shape)[: s.filled]
+        self._finish_instant()
         if s.fault:
             raise explain(self.plan, s)
         if full:
             raise capped(int(s.limit), s.time)
-        if s.stopped < np.inf:
+        if s.stopped < np.inf and not (s.filled < len(times) and times[s.filled] == s.stopped):
             s.fill_stopped(rows[s.filled : len(times)])
             self.filled = len(times)
+
+    def _finish_instant(self) -> None:
+        """Give the environment what it asks for, until all that is due now is done."""
+        while self.environment and self.environment.serve():
+            self.state.wanted = 0
+            self.process.entry(self.state.address)
 
     def _individuals(self) -> list[Individuals]:
         """A row for each compartment, with its count."""
@@ -140,11 +157,13 @@ class CountPath(Replicate[Counts]):
         return arrays
 
     def notes(self) -> list[str]:
-        return self._notes
+        return self._notes + (self.environment.notes() if self.environment else [])
 
     def save(self) -> Arrays:
         saved = self.state.save()
-        return {name: saved[name].copy() for name in PATH}
+        return {name: saved[name].copy() for name in PATH} | (
+            self.environment.save() if self.environment else {}
+        )
 
     def portable(self, saved: Arrays) -> Arrays:
         s, model = self.state, self.plan.model
@@ -152,7 +171,13 @@ class CountPath(Replicate[Counts]):
             _counter_key(c): np.array(int(s.counts[i])) for c, i in self.plan.counter_columns().items()
         }
         everyone = population_arrays(model, self._individuals())
-        return self._progress(s.fault != 0) | everyone | counters | s.portable_passages(model)
+        everyone |= self.environment.portable() if self.environment else {}
+        return (
+            self._progress(bool(s.fault or s.environment_fault))
+            | everyone
+            | counters
+            | s.portable_passages(model)
+        )
 
 
 def _counter_key(column: str) -> str:

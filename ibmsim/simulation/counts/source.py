@@ -9,6 +9,7 @@ from ibmsim.model.events import Schedule, Threshold
 from ibmsim.simulation.counts.effect_source import effect_source
 from ibmsim.simulation.counts.plan import Plan
 from ibmsim.simulation.counts.state import Counts
+from ibmsim.simulation.environment.source import FIXED, environment_source, level_sources
 from ibmsim.simulation.passages import passage_source, passages_use_time
 
 _IMPORTS = [
@@ -29,8 +30,11 @@ def generate(plan: Plan) -> tuple[str, Counts]:
     lines = [*_IMPORTS, *writer.flags(), *writer.load(), *writer.weigh(), *writer.change(), *writer.thin()]
     lines += writer.record() + effect_source(plan, writer.emitter)
     lines += passage_source(plan.model, writer.emitter, writer.counted_columns())
+    lines += writer.load_sums() + environment_source(
+        plan.environment, writer.emitter, writer.counted_columns()
+    )
     tables = plan.tables(writer.emitter.constants)
-    fixed = {name: getattr(tables, name) for name in _FIXED}
+    fixed = {name: getattr(tables, name) for name in (*_FIXED, *FIXED)}
     fixed = {name: x if isinstance(x, int) else tuple(x.tolist()) for name, x in fixed.items()}
     return "\n".join([*lines, f"FIXED = {fixed}"]), tables
 
@@ -52,6 +56,7 @@ class _Writer:
         self.emitter = _SharingEmitter(plan.model.parameters)
         self.K = self.emitter.number(plan.model.K)
         self.bindings = {"t": "t"} | {c.name: f"n{i}" for i, c in enumerate(plan.compartments.all)}
+        self.bindings |= level_sources(plan.environment)
         self.entries = range(plan.size + len(plan.counters))
         self.counts = "".join(f"n{i}, " for i in self.entries)
         self.fixed = [channel.change for channel in plan.channels if channel.change is not None]
@@ -60,7 +65,10 @@ class _Writer:
 
     def flags(self) -> list[str]:
         plan, triggers = self.plan, {type(event.trigger) for event in self.plan.events}
-        timed, timed_passages = self.steady < len(plan.channels), passages_use_time(self.model)
+        timed, timed_passages = (
+            self.steady < len(plan.channels) or bool(self.model.environment),
+            passages_use_time(self.model),
+        )
         flags = {
             "EFFECTS": len(self.fixed) < len(plan.channels),
             "PARTNERS": any(event.partner for event in plan.events),
@@ -85,7 +93,7 @@ class _Writer:
     def thin(self) -> list[str]:
         timed = range(self.steady, len(self.plan.channels))
         if not timed:
-            return []
+            return ["def thin(s, t, point):", "    return s.channels"]
         passed = " + ".join(f"int(e{e} <= point)" for e in timed)
         lines = ["def thin(s, t, point):", f"    {self.counts}= load(s)", *self._cumulated(timed)]
         lines.append(f"    if e{timed[-1]} > s.ceiling and not s.fault: s.fault = OVER_BOUND")
@@ -128,9 +136,17 @@ class _Writer:
             lines.append(f"    s.counts[{i}] = n{i} = n")
         return [*lines, f"    return ({self.counts}), {' + '.join(f'n{i}' for i in range(self.plan.size))}"]
 
+    def load_sums(self) -> list[str]:
+        lines = ["@inlined", "def load_sums(s):", f"    {self.counts}= load(s)"]
+        for k, (_, one) in enumerate(self.plan.environment.sums):
+            value = self.compartments.interaction(one, None, divided=True)
+            lines.append(f"    s.environment_sums[{k}] = {self.emitter.source(value, self.bindings)}")
+        return lines
+
     def counted_columns(self) -> dict[str, str]:
-        """The source of each column that counts individuals or events."""
-        columns, compartments = {}, self.compartments
+        """The source of each column that a passage may read."""
+        columns = {one.column: self.bindings[one.name] for one in self.model.environment}
+        compartments = self.compartments
 
         def count(members: Iterable[int]) -> str:
             return f"({' + '.join(f's.counts[{c}]' for c in members)})"

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.compiled.block import Ints, slot
-from ibmsim.simulation.passages import PassageBlock
+from ibmsim.simulation.environment.state import EnvironmentBlock
 
 # A positive fault is the number, from 1, of one of the plan's checks.
 CAPPED, ENDLESS, OVER_BOUND = -1, -2, -3
 
 
-class Counts(PassageBlock):
+class Counts(EnvironmentBlock):
     """A channel is an event with its actor in one compartment. Counts are floats, exact up to 2^53."""
 
     constants: Floats
@@ -42,7 +42,7 @@ class Counts(PassageBlock):
     truth: Ints  # [row, compartment]: a bit for each `when` of the species whose condition holds
     thresholds: int  # the most in any species
     threshold_event: Ints  # [compartment, bit]
-    # The channels that depend on time, for the interval machine. Registers hold t, then the counts.
+    # The channels that depend on time, for the interval machine. Registers hold t, counts, then levels.
     first_timed: int
     channels: int
     code: Ints
@@ -111,6 +111,7 @@ thin: Callable[[Counts, float, float], int] = slot()  # at a time, the timed cha
 probability: Callable[[Counts, int, int], float] = slot()  # of an event at a set time, for an actor
 # The products of an event, for: actor, partner, how many such pairs, the actor's thresholds that have fired.
 produce: Callable[[Counts, int, int, int, float, int], None] = slot()
+load_sums: Callable[[Counts], None] = slot()  # the interactions of the environment
 record: Callable[[Counts, int, float], None] = slot()  # a row, at a time
 note_passages: Callable[[Counts, float], None] = slot()
 next_passage: Callable[[Counts, float, float], float] = slot()

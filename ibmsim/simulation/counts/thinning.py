@@ -1,4 +1,4 @@
-"""A bound on the rates that depend on time, which holds for a while and over a range of counts."""
+"""A bound on the rates that depend on time, which holds for a while over a range of counts and levels."""
 
 import math
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from ibmsim.formula.enclosure import Enclosure, enclose
 from ibmsim.simulation.compiled.block import inlined
-from ibmsim.simulation.counts.state import Counts, fail, thin
+from ibmsim.simulation.counts.state import Counts, fail, load_sums, thin
+from ibmsim.simulation.environment.box import centre, is_stale, lifetime, narrow, note_resolution, widen
+from ibmsim.simulation.environment.state import ENVIRONMENT, WATCHED_PASSAGES, passage_near
 
 MARGIN = 1e-9  # covers rounding in the bounds
 DOUBTFUL = (
@@ -21,6 +23,8 @@ def keep_bound(s: Counts, now: float) -> None:
     for c in range(s.size):
         if s.watched[c]:
             stale |= (s.counts[c] < s.fewest[c]) | (s.counts[c] > s.most[c])
+    if ENVIRONMENT:
+        stale |= is_stale(s) or (WATCHED_PASSAGES and passage_near(s, now, s.until))
     if stale:
         _renew(s, now)
 
@@ -28,6 +32,10 @@ def keep_bound(s: Counts, now: float) -> None:
 def _renew(s: Counts, now: float) -> None:
     """Halve the time until few proposals are wasted, then let counts vary if that wastes few more."""
     _spread(s, 0.0)
+    if ENVIRONMENT:
+        load_sums(s)
+        widen(s)
+        centre(s, 0.0)
     if now >= s.until:
         s.window *= 2
         s.until = min(now + s.window, s.end)
@@ -35,6 +43,8 @@ def _renew(s: Counts, now: float) -> None:
         low, high, sound = _bound(s, now)
         width = s.until - now
         tight = high < math.inf and (high <= 1.25 * low or (high - low) * width <= 1)
+        if WATCHED_PASSAGES and width > s.box_resolution * s.end:
+            tight &= not passage_near(s, now, s.until)
         if (tight and (sound or width <= DOUBTFUL * s.end)) or not now < now + width / 2 < s.until:
             break
         s.window, s.until = width / 2, now + width / 2
@@ -43,13 +53,34 @@ def _renew(s: Counts, now: float) -> None:
         thin(s, now, 0.0)
     if high == math.inf:
         fail(s, s.unbounded, math.inf)
+    elif ENVIRONMENT:
+        high, sound, width = _open_box(s, now, high)
+        s.doubt = int(not sound)
     _spread(s, 0.8)
     _, wider, sound = _bound(s, now)
-    if sound and (wider <= 3 * high or wider * width <= 1):
+    if (sound or (ENVIRONMENT and s.doubt)) and (wider <= 3 * high or wider * width <= 1):
         high = wider
     else:
         _spread(s, 0.0)
     s.ceiling = high * (1 + MARGIN)
+
+
+def _open_box(s: Counts, now: float, at_point: float) -> tuple[float, bool, float]:
+    """Let the levels vary as far as wastes few proposals. Returns the bound, and how long it may last."""
+    while True:
+        centre(s, 1.0)
+        _, high, sound = _bound(s, now)
+        duration = min(s.until - now, lifetime(s))
+        waste = high - at_point
+        near = WATCHED_PASSAGES and passage_near(s, now, s.until)
+        # A new bound costs as much as some tens of proposals.
+        if (not near and (waste * duration <= 10 or waste <= 0.03 * at_point)) or not narrow(s):
+            break
+    if WATCHED_PASSAGES:
+        note_resolution(s, near)
+    if high == math.inf:
+        fail(s, s.unbounded, math.inf)
+    return high, sound, duration
 
 
 def _spread(s: Counts, scale: float) -> None:
@@ -64,6 +95,8 @@ def _spread(s: Counts, scale: float) -> None:
 def _bound(s: Counts, now: float) -> Enclosure:
     """Of the total. A rate that may be negative counts by its size, so that proposals find it out."""
     s.low[0], s.high[0] = now, s.until
+    for i in range(s.variables):
+        s.low[1 + s.size + i], s.high[1 + s.size + i] = s.box_low[i], s.box_high[i]
     least, most, sound = 0.0, 0.0, True
     for channel in range(s.first_timed, s.channels):
         actor = s.channel_actor[channel]
