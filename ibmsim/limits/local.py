@@ -6,10 +6,9 @@ from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.density.regimes import limit_rules
 from ibmsim.limits.solution import Progress, Solution
-from ibmsim.model.features import BIRTH_AND_DEATH
 from ibmsim.model.population import PopulationModel
 
-FEATURES = BIRTH_AND_DEATH
+FEATURES = density.FEATURES
 
 
 def refusal(model: PopulationModel) -> str | None:

@@ -96,7 +96,8 @@ class Compartments:
 
     def kernels(self, interaction: Interaction, actor: int | None) -> dict[int, Expr]:
         """The kernel between the actor and each compartment for which it is not plainly 0."""
-        own, found = self.state(actor), {}
+        own = self.state(actor)
+        found: dict[int, Expr] = {}
         for other in self.of_species[interaction.source]:
             kernel = simplify(substitute(interaction.kernel.expr, own | self.state(other, "other.")))
             found |= {} if kernel == ZERO else {other: kernel}
@@ -154,7 +155,7 @@ class Compartments:
         """A rate in proportion to the partners' sum cancels it, and so is smooth where there are none."""
         weights, interaction = self.partners(event, actor), self.drawn_from(event)
         whole = total(list(weights.values()))
-        reduced = _without_factor(each, Name(interaction.name))
+        reduced = without_factor(each, Name(interaction.name))
         for partner, weight in weights.items():
             if reduced is not None and (self.large or not interaction.include_self):
                 yield partner, self.seen_by(reduced, actor) * weight / K
@@ -172,7 +173,7 @@ class Compartments:
 
         litters = []
         for one in event.products:
-            chances = {}
+            chances: dict[int, Expr] = {}
             for target in self.of_species[one.species]:
                 chance = self.chance(one, self.state(target), arrives=actor is None)
                 chance = self.seen_by(chance, actor, partner, True)
@@ -253,11 +254,11 @@ def _chance_of(law: Law, value: Expr) -> Expr:
     return total([call("==", value, i) * weight for i, weight in enumerate(weights)]) / total(weights)
 
 
-def _without_factor(expr: Expr, factor: Name) -> Expr | None:
+def without_factor(expr: Expr, factor: Name) -> Expr | None:
     """The formula divided by a name, if that is a factor of every term."""
     if not isinstance(expr, Call):
         return ONE if expr == factor else None
-    parts = [_without_factor(argument, factor) for argument in expr.args]
+    parts = [without_factor(argument, factor) for argument in expr.args]
     first, last = parts[0], parts[-1]
     if expr.op in ("+", "-", "neg") and None not in parts:
         return Call(expr.op, tuple(filter(None, parts)))

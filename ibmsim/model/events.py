@@ -20,7 +20,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from ibmsim.formula.tree import Expr
+from ibmsim.formula.moments import mean_and_variance
+from ibmsim.formula.tree import ONE, Expr
 from ibmsim.formula.written import Formula, Law
 
 PARTNER = "partner."  # before the name of a variable of the partner
@@ -90,6 +91,15 @@ class Product:
     copies: Literal["actor", "partner"] = "actor"
     same: bool = False  # it is the one copied, changed, and keeps its place in the genealogy
 
+    @property
+    def mean_count(self) -> Expr:
+        """The expected size of the litter."""
+        return mean_and_variance(self.count)[0] if self.count else ONE
+
+    def state_laws(self) -> list[tuple[str, Law]]:
+        """Each variable that it or its mutants draw, with the law."""
+        return [*self.laws.items(), *(self.mutation.offspring.items() if self.mutation else ())]
+
     def every_law(self) -> Iterator[Law]:
         """Those of the state, of a mutation, of dispersal and of the count."""
         yield from self.laws.values()
@@ -119,10 +129,20 @@ class Event:
         return self.trigger
 
     @property
+    def formula(self) -> Formula:
+        """The rate, the probability or the condition that triggers it."""
+        return next(self.formulas())
+
+    @property
     def removed(self) -> list[int]:
         """The species of each individual that it removes."""
         actor = [self.actor] if self.removes_actor and self.actor is not None else []
         return actor + ([self.partner.species] if self.partner and self.partner.removed else [])
+
+    @property
+    def uses_up_partners(self) -> bool:
+        """Whether it removes individuals of the species that partners are drawn from."""
+        return self.partner is not None and self.partner.species in self.removed
 
     @property
     def count_changes(self) -> dict[int, int]:

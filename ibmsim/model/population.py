@@ -17,7 +17,7 @@ from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.base import BaseModel
 from ibmsim.model.environment import EnvironmentVariable
-from ibmsim.model.events import Event, Mutation, Schedule
+from ibmsim.model.events import Event, Schedule, Threshold
 from ibmsim.model.interaction import Interaction as Interaction
 
 Boundary = Literal["closed", "periodic", "absorbing"]
@@ -63,37 +63,11 @@ def categories(variables: Iterable[Variable], prefix: str = "") -> dict[str, tup
 
 
 @dataclass(frozen=True)
-class Birth:
-    """The child copies its parent, then takes `offspring`, `dispersal` and `mutation` in this order.
-
-    Every formula sees the parent. The boundary applies after each of the three. A variable that only
-    the child's species has is always in `offspring`.
-    """
-
-    rate: Formula
-    species: int  # of the child
-    offspring: dict[str, Law]
-    dispersal: Law | None
-    mutation: Mutation | None
-
-
-@dataclass(frozen=True)
-class Jump(Birth):
-    """A birth that replaces its parent."""
-
-
-@dataclass(frozen=True)
 class Dynamics:
     """dX = drift dt + noise dB, in Itô's sense. A part that is left out is None."""
 
     drift: Formula | None
     noise: Formula | None
-
-
-@dataclass(frozen=True)
-class Immigration:
-    rate: Formula  # of `t` and parameters; arrivals per unit time are rate × K × V
-    state: dict[str, Law]  # see Group.state; may also use `t`
 
 
 @dataclass(frozen=True)
@@ -125,23 +99,6 @@ class Species:
     observe: dict[str, Formula]
 
     @property
-    def births(self) -> tuple[Birth, ...]:
-        return tuple(
-            (Jump if e.removes_actor else Birth)(e.rate, p.species, p.laws, p.dispersal, p.mutation)
-            for e in self.events
-            for p in e.products
-            if e.actor is not None
-        )
-
-    @property
-    def death(self) -> Formula | None:
-        return next((e.rate for e in self.events if not e.products), None)
-
-    @property
-    def immigration(self) -> tuple[Immigration, ...]:
-        return tuple(Immigration(e.rate, e.products[0].laws) for e in self.arrivals)
-
-    @property
     def actions(self) -> tuple[Event, ...]:
         """The events in which an individual of this species acts."""
         return tuple(event for event in self.events if event.actor is not None)
@@ -150,6 +107,11 @@ class Species:
     def arrivals(self) -> tuple[Event, ...]:
         """The events that bring individuals of this species from outside."""
         return tuple(event for event in self.events if event.actor is None)
+
+    @property
+    def thresholds(self) -> tuple[Event, ...]:
+        """The events that have a `when`."""
+        return tuple(event for event in self.events if isinstance(event.trigger, Threshold))
 
     def interaction(self, name: str) -> Interaction:
         return next(interaction for interaction in self.interactions if interaction.name == name)

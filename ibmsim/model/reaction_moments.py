@@ -8,7 +8,8 @@ from collections.abc import Iterable, Mapping
 
 from ibmsim.errors import InputError
 from ibmsim.formula.derivative import derivative, simplify
-from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, call, names, substitute
+from ibmsim.formula.moments import mean_and_variance
+from ibmsim.formula.tree import ZERO, Call, Expr, Name, Number, names, substitute
 from ibmsim.formula.written import Law
 from ibmsim.model.compartments import Litter, Reaction, total
 
@@ -21,7 +22,7 @@ class NoClosedForm(InputError):
 
 def litter_means(reaction: Reaction, litter: Litter) -> dict[int, Expr]:
     """How many of one litter fall in each compartment, on average."""
-    size = _mean_and_variance(litter.count)[0]
+    size = mean_and_variance(litter.count)[0]
     return {c: expectation(size * chance, reaction.draws) for c, chance in litter.chances.items()}
 
 
@@ -35,7 +36,7 @@ def second_moments(reaction: Reaction) -> dict[Pair, Expr]:
     means = _given_draws(reaction)
     found = {(i, j): a * b for i, a in means.items() for j, b in means.items()}
     for litter in reaction.litters:
-        size, variance = _mean_and_variance(litter.count)
+        size, variance = mean_and_variance(litter.count)
         for i, p in litter.chances.items():
             for j, q in litter.chances.items():
                 found[i, j] += simplify(variance * p * q + size * p * (float(i == j) - q))
@@ -72,7 +73,7 @@ def expectation(expr: Expr, draws: Mapping[str, Law]) -> Expr:
 def _given_draws(reaction: Reaction) -> dict[int, Expr]:
     found: dict[int, Expr] = {}
     for litter in reaction.litters:
-        size = _mean_and_variance(litter.count)[0]
+        size = mean_and_variance(litter.count)[0]
         for c, chance in litter.chances.items():
             found[c] = found.get(c, ZERO) + size * chance
     for c in reaction.removed:
@@ -91,7 +92,7 @@ def _averaged(expr: Expr, name: str, law: Law) -> Expr:
     if _degree(expr, name) > 2 or law.name in ("weibull", "pareto"):
         cause = f"the mean effect of the draw {name}, from {law.text}, has no closed form"
         raise NoClosedForm(cause, "Simulate the model, or use a choice among a few values.", law.place)
-    mean, variance = _mean_and_variance(law)
+    mean, variance = mean_and_variance(law)
     return substitute(expr, {name: mean}) + derivative(derivative(expr, name), name) * variance / 2
 
 
@@ -105,22 +106,3 @@ def _degree(expr: Expr, name: str) -> float:
     if expr.op == "*" or (expr.op, degrees[-1]) == ("/", 0):
         return sum(degrees)
     return 2 * degrees[0] if expr.op == "^" and last == Number(2.0) else float("inf")
-
-
-def _mean_and_variance(law: Law) -> tuple[Expr, Expr]:
-    a, b = law.arguments[0], law.arguments[-1]
-    return {
-        "fixed": (a, ZERO),
-        "normal": (a, b * b),
-        "uniform": ((a + b) / 2, (b - a) ** 2 / 12),
-        "exponential": (a, a * a),
-        "laplace": (a, 2 * b * b),
-        "gamma": (a * b, a * b * b),
-        "lognormal": (call("exp", a + b * b / 2), (call("exp", b * b) - 1) * call("exp", 2 * a + b * b)),
-        "beta": (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
-        "poisson": (a, a),
-        "binomial": (a * b, a * b * (ONE - b)),
-        "bernoulli": (a, a * (ONE - a)),
-        "geometric": ((1 - a) / a, (1 - a) / (a * a)),
-        "negative_binomial": (a, a + a * a / b),
-    }[law.name]

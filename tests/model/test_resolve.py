@@ -206,8 +206,8 @@ def test_predators_that_make_no_sense_are_refused(model_of, overrides, message):
 
 def test_a_formula_knows_where_it_was_written(model_of):
     species = model_of(PLANTS).species[0]
-    assert species.death.place.endswith("scenario.yaml, line 22 (species.plant.death)")
-    assert species.births[0].rate.place.endswith("line 16 (species.plant.birth.rate)")
+    assert species.actions[-1].rate.place.endswith("scenario.yaml, line 22 (species.plant.death)")
+    assert species.actions[0].rate.place.endswith("line 16 (species.plant.birth.rate)")
 
 
 def test_a_stored_scenario_needs_none_of_the_original_files(model_of, tmp_path):

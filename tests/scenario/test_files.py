@@ -120,7 +120,7 @@ def test_anchors_and_merges_share_rules_between_species(model_of):
           b: {<<: *common, death: 2}
         time: {end: 1}
     """)
-    assert [(s.death.text, s.initial[0].count) for s in model.species] == [("1", 3), ("2", 3)]
+    assert [(s.actions[-1].rate.text, s.initial[0].count) for s in model.species] == [("1", 3), ("2", 3)]
 
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12))

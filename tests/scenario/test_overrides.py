@@ -36,7 +36,7 @@ def test_an_override_is_the_same_as_an_edit(model_of, overrides, old, new):
 
 def test_an_entry_is_added_to_a_list_by_its_number(model_of):
     model = model_of(PLANTS, {"species.plant.birth.1.rate": 5})
-    assert [birth.rate.text for birth in model.species[0].births] == ["b", "5"]
+    assert [birth.rate.text for birth in model.species[0].actions if birth.products] == ["b", "5"]
     assert "list of 2" in refusal(override, model, {"species.plant.birth.rate": 1})
     assert "list of 2" in refusal(override, model, {"species.plant.birth.3.rate": 1})
 

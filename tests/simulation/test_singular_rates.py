@@ -46,7 +46,7 @@ RENEWAL = """
 
 def thinned_rate(model):
     """The death rate as the engine sees it, along the life of a founder."""
-    expr = averaged_at_singularities(model, 0, model.species[0].death.expr)
+    expr = averaged_at_singularities(model, 0, model.species[0].actions[-1].rate.expr)
     return lambda age: evaluate(expr, {**model.parameters, "age": age, "t": age, "k": 0.4, "foes": 2.0})
 
 

@@ -53,14 +53,6 @@ class Outcome:
         return not self.laws and self.product.species == self.event.actor
 
 
-def mean_count(law: Law | None) -> Expr:
-    """The expected size of a litter."""
-    if law is None:
-        return ONE
-    first, last = law.arguments[0], law.arguments[-1]
-    return {"binomial": first * last, "geometric": (ONE - first) / first}.get(law.name, first)
-
-
 def has_jumps(expr: Expr) -> bool:
     """Whether a formula holds a test."""
     return any(isinstance(node, Call) and node.op in (*COMPARISONS, "floor") for node in walk(expr))
@@ -95,7 +87,7 @@ class Life:
         return substitute(expr, self._interactions)
 
     def _outcomes(self, model: PopulationModel, event: Event, made: Product) -> Iterator[Outcome]:
-        count, laws = mean_count(made.count), tuple(made.laws.items())
+        count, laws = made.mean_count, tuple(made.laws.items())
         kinds = [(count, laws)]
         if made.mutation:
             chance = made.mutation.probability.expr

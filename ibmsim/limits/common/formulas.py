@@ -20,7 +20,9 @@ def drawn_laws(species: Species) -> Iterator[Law]:
 
 def names_read(species: Species) -> frozenset[str]:
     """By the rules of life, observables aside."""
-    return frozenset().union(*map(names, rate_formulas(species)), *(law.names for law in drawn_laws(species)))
+    partners = [event.partner.interaction for event in species.events if event.partner]
+    exprs = [*rate_formulas(species), *(a for law in drawn_laws(species) for a in law.arguments)]
+    return frozenset(partners).union(*map(names, exprs))
 
 
 def shifts_with(law: Law, name: str) -> bool:

@@ -19,7 +19,8 @@ class Notation:
         return show.latex(expr) if self.latex else show.show(expr)
 
     def law(self, law: Law) -> str:
-        arguments = ", ".join(map(self.formula, law.arguments))
+        labels = [f"{self.name(label)}=" for label in law.labels] or [""] * len(law.arguments)
+        arguments = ", ".join(label + self.formula(a) for label, a in zip(labels, law.arguments, strict=True))
         return arguments if law.name == "fixed" else f"{self.name(law.name)}({arguments})"
 
     def name(self, name: str) -> str:

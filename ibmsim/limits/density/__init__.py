@@ -1,7 +1,7 @@
 """The deterministic large-population equation of any population model, solved by finite volumes.
 
-The operators are `interactions`, `offspring` and `motion`. `system` assembles them on the grid that `layout`
-describes, `stepping` advances it, and `refinement` chooses the grid.
+The operators are `interactions`, `effects` and `motion`. `system` assembles them on the grid that `layout`
+describes, `stepping` and `jumps` advance it, and `refinement` chooses the grid.
 """
 
 from __future__ import annotations
@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.density.regimes import limit_rules, obstacle
 from ibmsim.limits.solution import Progress, Solution
-from ibmsim.model.features import BIRTH_AND_DEATH
+from ibmsim.model.features import ENVIRONMENTS, EVENTS
 from ibmsim.model.population import PopulationModel
 
 if TYPE_CHECKING:
     from ibmsim.limits.density.layout import Layout
 
-FEATURES = BIRTH_AND_DEATH
+FEATURES = EVENTS | ENVIRONMENTS
 
 
 def refusal(model: PopulationModel) -> str | None:

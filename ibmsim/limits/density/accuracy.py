@@ -86,7 +86,10 @@ def relative_differences(
             # The shape of a population that has all but vanished counts for as little.
             scale[:, np.r_[means, means + 1]] *= (scale[:, start] / size[:, start])[:, None]
             start += len(species.columns)
-        return np.asarray(np.nan_to_num(np.abs(a - b) / scale, posinf=0).max(axis=0))
+        found = np.nan_to_num(np.abs(a - b) / scale, posinf=0).max(axis=0)
+    if count := len(model.passages):  # one that only one solution makes may come at any time
+        found[-count:] = np.where(np.isnan(a[-1]) == np.isnan(b[-1]), found, 1)[-count:]
+    return np.asarray(found)
 
 
 def doubtful_columns(errors: Mapping[str, float]) -> str:

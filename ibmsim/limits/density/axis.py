@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.written import DISCRETE
 from ibmsim.model.population import Variable
 
 Ints = NDArray[np.intp]
@@ -152,21 +153,17 @@ def project(name: str, arguments: Sequence[ArrayLike], axis: Axis) -> tuple[Floa
     """
     given = np.broadcast_arrays(*(np.asarray(a, dtype=np.float64) for a in arguments))
     shape, args = given[0].shape, [a.ravel() for a in given]
-    valid = laws.valid(name, args)
-    point = valid & (laws.variance(name, args) == 0)
+    valid, variable = laws.valid(name, args), axis.variable
     shares = np.zeros((valid.size, axis.size))
-
-    variable = axis.variable
-    x = axis.wrapped(laws.mean(name, [a[point] for a in args]))
-    slack = 1e-12 * np.maximum(axis.scale, np.abs(x))
-    inside = (x >= variable.low - slack) & (x <= variable.high + slack)
-    left, right, weight = axis.locate(x[inside])
-    rows = np.flatnonzero(point)[inside]
-    shares[rows, left] = 1 - weight
-    shares[rows, right] += weight
+    point = valid & (laws.variance(name, args) == 0)
+    rows, (nodes, weights) = np.flatnonzero(point), at_points(laws.mean(name, [a[point] for a in args]), axis)
+    shares[rows, nodes[0]] = weights[0]
+    shares[rows, nodes[1]] += weights[1]
 
     rows = np.flatnonzero(valid & ~point)
-    if axis.cells < 2:
+    if name in DISCRETE and rows.size:
+        shares[rows] = _whole_numbers(name, [a[rows, None] for a in args], axis)
+    elif axis.cells < 2:
         shares[rows, 0] = 1
     else:
         for block in np.array_split(rows, 1 + rows.size * axis.cells // 200_000):
@@ -177,6 +174,30 @@ def project(name: str, arguments: Sequence[ArrayLike], axis: Axis) -> tuple[Floa
         shares /= np.where(valid, total, np.inf)[:, None]
     shares[shares < 1e-200] = 0  # products that underflow are slow
     return shares.reshape(*shape, axis.size), ~valid.reshape(shape)
+
+
+def at_points(x: Floats, axis: Axis) -> tuple[Ints, Floats]:
+    """Two nodes for each value, and their shares. Both are 0 for a value that the variable cannot take."""
+    variable, x = axis.variable, axis.wrapped(x)
+    slack = 1e-12 * np.maximum(axis.scale, np.abs(x))
+    inside = (x >= variable.low - slack) & (x <= variable.high + slack) & np.isfinite(x)
+    if variable.whole and not axis.cells:
+        inside &= laws.is_whole(x)
+    left, right, weight = axis.locate(np.where(inside, x, axis.nodes[0]))
+    return np.stack([left, right]), np.stack([1 - weight, weight]) * inside
+
+
+def _whole_numbers(name: str, args: list[Floats], axis: Axis) -> Floats:
+    """The shares of a discrete law. Over a very wide span, neighbouring values are taken together."""
+    low, high = (
+        float(pick(laws.quantile(name, args, p))) for pick, p in ((np.min, 1e-14), (np.max, 1 - 1e-14))
+    )
+    stride = 1 + 2 * ((high - low) // 8000)
+    values = np.arange(low, high + stride, stride)
+    nodes, weights = at_points(values, axis)
+    placed = np.zeros((len(values), axis.size))
+    np.add.at(placed, (np.arange(len(values)), nodes), weights)
+    return laws.probability(name, args, values - stride / 2, values + stride / 2) @ placed
 
 
 def _spread(name: str, args: list[Floats], axis: Axis) -> Floats:

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from ibmsim.errors import InputError
 from ibmsim.formula.tree import names, walk
 from ibmsim.limits.common.formulas import names_read, rate_formulas
+from ibmsim.limits.density.draws import node_count
 from ibmsim.limits.density.interactions import SHELLS
 from ibmsim.limits.density.kernels import OTHER, split
 from ibmsim.limits.density.layout import FEWEST_CELLS, Layout
 from ibmsim.machine import usable_memory
-from ibmsim.model.population import Birth, Census, Interaction
+from ibmsim.model.events import PARTNER, Event, Product
+from ibmsim.model.population import Census, Interaction
 
 
 @dataclass
@@ -44,8 +46,14 @@ def cost(layout: Layout) -> Cost:
         for interaction in species.interactions:
             if interaction.name in felt:
                 _add_interaction(total, layout, sizes, interaction)
-        for birth in species.births:
-            _add_birth(total, layout, sizes, birth)
+        for event in species.actions:
+            if event.partner:
+                for _ in range(2):
+                    _add_interaction(total, layout, sizes, species.interaction(event.partner.interaction))
+            for product in event.products:
+                _add_product(total, layout, _mesh(total, layout, event, product), product)
+        total.evaluation += len(species.thresholds) * (2e5 + 100 * nodes) * (1 + mobile)
+    total.evaluation += sum(2e5 + 100 * math.prod(variable.cells) for variable in model.environment)
     return total
 
 
@@ -82,20 +90,42 @@ def _add_interaction(total: Cost, layout: Layout, target: dict[str, int], intera
                 total.evaluation += 5e4 + positions * (60 * lines + 2 * rank**2)
 
 
-def _add_birth(total: Cost, layout: Layout, parent: dict[str, int], birth: Birth) -> None:
-    child, nodes = _sizes(layout, birth.species), math.prod(parent.values())
-    for name, law in (
-        *birth.offspring.items(),
-        *(birth.mutation.offspring.items() if birth.mutation else ()),
-    ):
+def _mesh(total: Cost, layout: Layout, event: Event, product: Product) -> dict[str, int]:
+    """The nodes over which a product is worked out, as in `effects.Mesh`."""
+    assert event.actor is not None
+    own, read = _sizes(layout, event.actor), frozenset().union(*(law.names for law in product.every_law()))
+    other = (
+        {PARTNER + n: size for n, size in _sizes(layout, event.partner.species).items()}
+        if event.partner
+        else {}
+    )
+    if product.copies == "partner":
+        own, other = other, own
+    sizes = own | {name: size for name, size in other.items() if name in read}
+    drawn = read & event.draws.keys()
+    sizes |= dict.fromkeys(drawn, node_count(math.prod(sizes.values()), len(drawn), 1))
+    if len(sizes) > len(own):
+        total.memory += 100 * math.prod(sizes.values())
+        total.evaluation += 1e5 + 12 * math.prod(sizes.values())
+    return sizes
+
+
+def _add_product(total: Cost, layout: Layout, parent: dict[str, int], product: Product) -> None:
+    child, nodes = _sizes(layout, product.species), math.prod(parent.values())
+    for name, law in product.state_laws():
         rows = nodes if law.names - {"t", *parent} else _entries(law.names, parent)
-        _add_table(total, rows * child[name], nodes / rows if law.names else 1, 300)
+        entries = rows * child[name]
+        if entries > 50_000 and law.name == "fixed":
+            entries = 2 * rows
+        elif sum(bool(names(argument)) for argument in law.arguments) < 2:
+            entries = min(entries, 2 * rows + 8 * child[name] ** 2)
+        _add_table(total, entries, nodes / rows if law.names else 1, 300)
         if law.names - set(parent):
-            total.evaluation += 3e5 + 300 * rows * child[name]
+            total.evaluation += 3e5 + 300 * entries
     space = [axis.name for axis in layout.model.space]
-    if birth.dispersal and (positions := _entries(space, child)) > 1:
-        laws = 40 if birth.dispersal.names else 1
-        lines = _entries(set(child) - set(birth.offspring), child) / positions
+    if product.dispersal and (positions := _entries(space, child)) > 1:
+        laws = 40 if product.dispersal.names else 1
+        lines = _entries(set(child) - set(product.laws), child) / positions
         total.memory += laws * positions * (400 + 16 * min(positions, 1024) * (len(space) == 1))
         total.setup += 2e4 * positions * laws
         total.evaluation += laws * (5e4 + 3 * nodes) + 100 * positions * max(lines, laws)

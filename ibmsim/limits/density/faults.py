@@ -24,6 +24,9 @@ _DOMAINS = {
         "A rate must be finite and not negative: bound it, as in max(0, ...), or narrow the range.",
     ),
     "probability": (0.0, 1.0, "A probability must lie between 0 and 1."),
+    "count": (0.0, _LARGEST, "The mean of a `count` must be finite and not negative."),
+    "amount": (-_LARGEST, _LARGEST, "An amount that is released must be finite."),
+    "kernel": (-_LARGEST, _LARGEST, "A kernel must be finite at every state that is reached."),
     "formula": (-_LARGEST, _LARGEST, "Drift and noise must be finite at every state that is reached."),
 }
 
@@ -54,8 +57,8 @@ class Fault:
             cause = f"the {self.kind} `{self.written.text}` is {shown} at {moment}"
             return RunError(cause, _DOMAINS[self.kind][2], self.written.place)
         law = self.written
-        if laws.valid(law.name, [evaluate(argument, at) for argument in law.arguments]):
-            remedy = "It falls outside the closed range: widen the range, or change the law."
+        if law.names <= at.keys() and laws.valid(law.name, laws.arguments(law, at)):
+            remedy = "It is no value that the variable can take: widen the range, or change the law."
         else:
             remedy = f"It needs {laws.RULES[law.name]}."
         return RunError(f"`{law.text}` cannot be drawn at {moment}", remedy, law.place)
@@ -84,24 +87,38 @@ class Checked:
     def __init__(self, written: Formula, coefficient: Coefficient, kind: str) -> None:
         self._written, self._coefficient, self._kind = written, coefficient, kind
         self.constant = coefficient.constant
-        self._last: tuple[Floats, Fault | None] | None = None
+        self._last: tuple[Floats, list[Fault]] | None = None
 
     def __call__(self, values: Mapping[str, ArrayLike], faults: list[Fault]) -> Floats:
         if self._last is None or not self.constant:
-            self._last = self._held(values)
-        if self._last[1]:
-            faults.append(self._last[1])
+            raw, (low, high, _) = self._coefficient(values), _DOMAINS[self._kind]
+            if self._coefficient.unaveraged and not (raw.min() >= low and raw.max() <= high):
+                # A test that holds in part of a cell lets in a value, such as x - 1, from where it does not.
+                raw = np.where((raw >= low) & (raw <= high), raw, self._coefficient.unaveraged(values))
+            found: list[Fault] = []
+            self._last = held(self._written, self._kind, raw, found), found
+        faults += self._last[1]
         return self._last[0]
 
-    def _held(self, values: Mapping[str, ArrayLike]) -> tuple[Floats, Fault | None]:
-        raw = self._coefficient(values)
-        low, high, _ = _DOMAINS[self._kind]
-        if raw.min() >= low and raw.max() <= high:
-            return raw, None
-        if self._coefficient.unaveraged:
-            # A test that holds in part of a cell lets in a value, such as x - 1, from where it does not.
-            raw = np.where((raw >= low) & (raw <= high), raw, self._coefficient.unaveraged(values))
-        finite = np.isfinite(raw)
-        held = np.where(finite, np.clip(raw, low, high), 0)
-        rounding = 1e-11 * max(1, np.abs(held).max())
-        return held, Fault(self._written, ~finite | (np.abs(raw - held) > rounding), self._kind, raw)
+
+def held(written: Formula, kind: str, raw: Floats, faults: list[Fault]) -> Floats:
+    """The values of a formula, held inside its domain. Adds to `faults` where they had to be."""
+    low, high, _ = _DOMAINS[kind]
+    if raw.min() >= low and raw.max() <= high:
+        return raw
+    finite = np.isfinite(raw)
+    inside = np.where(finite, np.clip(raw, low, high), 0)
+    rounding = 1e-11 * max(1, np.abs(inside).max())
+    faults.append(Fault(written, ~finite | (np.abs(raw - inside) > rounding), kind, raw))
+    return inside
+
+
+def single(written: Formula, kind: str, values: Mapping[str, ArrayLike]) -> float:
+    """The value of a formula that belongs to no individual. Raises RunError outside its domain."""
+    faults: list[Fault] = []
+    value = held(written, kind, evaluate(written.expr, values), faults)
+    shown = {name: values[name] for name in ("t", *sorted(written.names - {"t"}))}
+    for fault in faults:
+        if error := fault.error(np.ones(1), 1, shown, "the environment"):
+            raise error
+    return float(value)

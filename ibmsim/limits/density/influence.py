@@ -43,7 +43,7 @@ def weighted_masses(system: System, stage: Stage, index: int, name: str) -> Iter
 def growth_steps(system: System, stage: Stage, index: int, name: str) -> Floats:
     """How much faster a lineage grows at each node than at the one before it along a variable."""
     one, grid = system.populations[index], stage.parts[index][0]
-    kin = [channel for channel in system.channels[index] if channel.nearby and not channel.offspring.clonal]
+    kin = [channel for channel in system.channels[index] if channel.nearby and not channel.clonal]
     growth = sum((channel.rate(grid) for channel in kin), stage.own[index][0]) + np.zeros(one.shape)
     lines = np.moveaxis(growth, list(one.axes).index(name), 0)[: one.axes[name].cells]
     return np.diff(lines, axis=0)
@@ -52,7 +52,10 @@ def growth_steps(system: System, stage: Stage, index: int, name: str) -> Floats:
 def thresholds(one: Population) -> Iterator[tuple[str, Expr]]:
     """Each test of order on a gridded variable: its formula's text, and the difference of its two sides."""
     gridded = {name for name, axis in one.axes.items() if axis.cells > 1}
-    for formula in (*one.species.formulas(), *one.species.observe.values()):
+    conditions = [event.formula for event in one.species.thresholds]
+    for formula in (
+        f for f in (*one.species.formulas(), *one.species.observe.values()) if f not in conditions
+    ):
         for node in walk(formula.expr):
             if isinstance(node, Call) and node.op in ("<", "<=", ">", ">=") and names(node) & gridded:
                 yield formula.text, node.args[0] - node.args[1]

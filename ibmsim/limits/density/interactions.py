@@ -39,7 +39,7 @@ class Field:
         self._space = [axis.name for axis in space]
         self._local, self._tails = local, tails
         self._undefined: list[Mask] = []  # pairs of nodes, with a dimension per entry of `_axes`
-        self._signed = False
+        self.signed = False
         self._terms = [self._plan(term) for term in split(interaction, space)]
 
     def __call__(self, mass: Floats) -> Floats:
@@ -53,7 +53,7 @@ class Field:
 
     def without_noise(self, field: Floats) -> Floats:
         """The field of non-negative masses, less any negative round-off."""
-        return field if self._signed else np.maximum(field, 0)
+        return field if self.signed else np.maximum(field, 0)
 
     def undefined_pair(self, target: Floats, source: Floats, share: float) -> dict[str, float] | None:
         """Two states at which the kernel has no value, if such pairs are more than this share of all."""
@@ -73,7 +73,7 @@ class Field:
         if not finite.all():
             self._undefined.append(np.asarray(~finite.all(axis=tuple(range(values.ndim - len(self._axes))))))
             values = np.where(finite, values, 0)
-        self._signed |= bool(values.min() < 0)
+        self.signed |= bool(values.min() < 0)
         return values
 
     def _table(self, expr: Expr, over: list[str]) -> tuple[Floats, list[str]]:
@@ -138,7 +138,7 @@ class Field:
             return _contract(integral, read, rest + self._space, steps)
         if not read:
             stencil = stencils.mirrored(np.tensordot(table, weights, 1), len(axes))
-            convolve = Convolution(stencil if self._signed else np.maximum(stencil, 0), axes)
+            convolve = Convolution(stencil if self.signed else np.maximum(stencil, 0), axes)
             steps.append((lambda values: convolve(values, True)) if self._tails else convolve.rough)
             return rest + self._space
         targets, sources = [n for n in read if n in self._target], [n for n in read if n in self._source]

@@ -36,6 +36,7 @@ class Layout:
     even: bool = False  # no cells may be graded
     crowds: dict[Key, tuple[Focus, ...]] = field(default_factory=dict)  # where a solution has piled up
     leans: dict[Key, int] = field(default_factory=dict)  # see `Axis.lean`
+    quadrature: float = 1.0  # scales the number of nodes of each draw
     _surveys: dict[object, dict[Key, Needs]] = field(default_factory=dict, repr=False)  # shared by all copies
 
     @classmethod
@@ -89,6 +90,8 @@ class Layout:
         """A few more cells than `count`, or none, so that founders at a point fall nearest to a node."""
         species = [one for i, one in enumerate(self.model.species) if key in self.keys_of(i)]
         groups = [group for one in species for group in one.initial if isinstance(group, Group)]
+        if (unit := structure.field_cells(self.model, key)) > 1:
+            return unit * -(-count // unit)
         points = [x for group in groups if (x := structure.point_of(group, key[1])) is not None]
         if self.variables[key].boundary == "periodic" and key[0] == SPACE:
             from scipy.fft import next_fast_len
@@ -160,8 +163,9 @@ class Layout:
         variable, needs, grading = self.variables[key], self.needs[key], self.gradings[key]
         on_ends = self._on_ends(key)
         axis = Axis.even(variable, *self.windows[key], self.cells[key], on_ends[0])
-        if grading.foci or on_ends[0] != on_ends[1]:
-            edges, nodes = grading.mesh(self.cells[key], on_ends, needs.jumps if grading.foci else ())
+        walls = needs.walls if self.gradable(key) else ()
+        if grading.foci or walls or on_ends[0] != on_ends[1]:
+            edges, nodes = grading.mesh(self.cells[key], on_ends, needs.jumps if grading.foci else walls)
             for end, inner in ((0, 1), (-1, -2)):
                 if nodes[end] in needs.poles:
                     nodes[end] = (edges[end] + edges[inner]) / 2
@@ -200,6 +204,9 @@ class Layout:
                 axes[key] = self._gridded_axis(key)
                 continue
             (low, high), atoms = self.windows[key], self.values[key].atoms
+            if variable.discrete:
+                axes[key] = Axis(variable, np.r_[atoms, atoms[-1] + 1] - 0.5, np.empty(0), atoms)
+                continue
             cells = 1 if key in self.uniform else self.cells[key]
             if not self.values[key].continuous:
                 # These cells only serve snapshots.
@@ -220,7 +227,7 @@ def _first_window(
     model: PopulationModel, key: Key, variable: Variable, seen: Mapping[Key, Window], whole: bool
 ) -> Window:
     """`whole` keeps every finite end, however far it is from the mass."""
-    if variable.boundary == "periodic":
+    if variable.boundary == "periodic" or variable.values or structure.field_cells(model, key) > 1:
         return variable.low, variable.high
     settings = model.limit.grid.get(key[1], GridSettings())
     if settings.range:
@@ -242,6 +249,8 @@ def _first_window(
     known = below + above > 0
     margin = (below + above) / 20 or abs(most) / 2 or 1.0
     low, high = least - max(below, margin), most + max(above, margin)
+    if variable.whole:
+        return max(math.floor(low) - 8, variable.low), min(math.ceil(high) + 8, variable.high)
     remote = (
         math.inf
         if whole or not known or (key[0] == SPACE and structure.convolves(model))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.peaks import PeakSearch
-from ibmsim.formula.tree import Expr
+from ibmsim.formula.tree import Expr, names
+from ibmsim.formula.written import Formula
 from ibmsim.limits.density.population import Population
 from ibmsim.limits.density.system import Stage, System
 from ibmsim.model.terms import expand
@@ -23,9 +24,11 @@ class MissedPeaks:
         self._wanted: list[frozenset[str]] = []
         for index, one in enumerate(system.populations):
             interactions = frozenset(interaction.name for interaction in one.species.interactions)
+            interactions |= system.environment.levels(system.initial).keys()
             self._wanted.append(interactions)
             for expr, size, power in _formulas(one):
-                if rest := expand(expr, interactions, 2).get(None):
+                known = names(expr) <= {"t", *interactions, *one.axes}  # not of a partner or a draw
+                if known and (rest := expand(expr, interactions, 2).get(None)):
                     self._searches.append((index, PeakSearch(rest), size, power))
         self.possible = bool(self._searches)
 
@@ -47,11 +50,14 @@ class MissedPeaks:
 def _formulas(one: Population) -> Iterator[tuple[Expr, float, float]]:
     """Each formula, with the size and power of time that make (value × time^power / size) a pure number."""
     lengths = {name: axis.length or 1.0 for name, axis in one.axes.items()}
-    for event in one.species.actions:
+    for event in (event for event in one.species.actions if isinstance(event.trigger, Formula)):
         yield event.rate.expr, 1.0, 1
         for product in event.products:
             if product.mutation:
                 yield event.rate.expr * product.mutation.probability.expr, 1.0, 1
+            if product.count:
+                yield event.rate.expr * product.mean_count, 1.0, 1
+        yield from ((event.rate.expr * amount.expr, 1.0, 1) for amount in event.releases.values())
         for law in event.every_law():
             yield from ((argument, min(lengths.values(), default=1.0), 0) for argument in law.arguments)
     for name, dynamics in one.species.dynamics.items():

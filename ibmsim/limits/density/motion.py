@@ -6,21 +6,23 @@ with Koren's limiter. Both keep masses non-negative and conserve them. Cells far
 force tiny steps, so most of the drift across them joins the chain as upwind jumps, which can be implicit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits.density.axis import Axis
+from ibmsim.limits.density.axis import Axis, Mask
 
 
 class Motion:
     """The arrays `drift` and `noise` broadcast against masses, whose `dimension` is counted from the end."""
 
-    def __init__(self, axis: Axis, dimension: int, drift: Floats, noise: Floats, span: float) -> None:
-        """`span` is the time over which the model runs."""
+    def __init__(
+        self, axis: Axis, dimension: int, drift: Floats, noise: Floats, span: float, walls: Mask | None = None
+    ) -> None:
+        """`span` is the time over which the model runs. What moves into one of the `walls` is lost."""
         self.axis, self._dimension, self._span = axis, dimension, span
         shape = [axis.size, *[1] * (-dimension - 1)]
         behind, ahead, widths = (a.reshape(shape) for a in (axis.gaps[:-1], axis.gaps[1:], axis.widths))
@@ -59,6 +61,10 @@ class Motion:
                 swept = np.maximum((2 * -side - 1) * self._lines(jumping / widths)[..., side], 0)
                 self.leaving[..., side] += diffusing[..., side] + swept
             outward[..., side] = 0
+        self._walls: dict[int, Mask] = {}  # by direction, the nodes that lie before a wall
+        self._absorbed: dict[int, Floats] = {}  # and their rates of jumping into it
+        if walls is not None:
+            self._add_walls(self._lines(walls), diffusing)
         self.stiffness = float(self.leaving.max())
         crossings = excess * 2 / (behind + ahead)
         fastest = {1: float(crossings.max()), -1: -float(crossings.min())}
@@ -68,6 +74,36 @@ class Motion:
             for sign, rate in fastest.items()
             if rate > 1e-12 * self.crossing_rate
         }
+
+    def _add_walls(self, walls: Mask, diffusing: Floats) -> None:
+        """As at an absorbing edge, the density vanishes half a cell away."""
+        self._symmetric, rates = None, {1: self.up, -1: self.down}
+        for sign, rate in rates.items():
+            before = self._walls[sign] = ~walls & self._shifted(walls, -sign)
+            self._absorbed[sign] = before * np.maximum(diffusing, rate)
+            self.leaving = self.leaving + self._absorbed[sign] - before * rate
+            rates[sign] = ~before * rate
+        self.up, self.down = rates[1], rates[-1]
+
+    def _shifted(self, lines: NDArray[Any], sign: int) -> NDArray[Any]:
+        """Each value moved to the next node in a direction. Nothing enters at an end."""
+        moved = np.roll(lines, sign, axis=-1)
+        if not self.axis.periodic:
+            moved[..., 0 if sign > 0 else -1] = 0
+        return moved
+
+    def moved(self, values: NDArray[Any], sign: int) -> NDArray[Any]:
+        """The same, for an array of the grid's shape."""
+        return self._lines(self._shifted(self._lines(values), sign))
+
+    def outflows(self, mass: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+        """For each direction, what `add` takes from each node to the next, and what it loses in a wall."""
+        mass = self._lines(mass)
+        for sign, jumps in ((1, self.up), (-1, self.down)):
+            flux = jumps * mass
+            if sign in self._carried:
+                flux += self._at_faces((self._carried[sign] * mass)[..., ::sign])[..., ::sign]
+            yield sign, self._lines(flux), self._lines(self._absorbed.get(sign, 0) * mass)
 
     def _capped(self, drift: Floats, gaps: Floats) -> tuple[Floats, Floats]:
         """The part of a drift that crosses cells at about the rate of the widest at most, and the rest."""
@@ -104,15 +140,21 @@ class Motion:
                 (rate * mass)[..., ::sign], change[..., ::sign], self.axis.absorbs(-1 if sign > 0 else 0)
             )
 
-    def _carry(self, flux: Floats, change: Floats, absorbs: bool) -> None:
+    def _at_faces(self, flux: Floats) -> Floats:
         """`flux` is at the nodes and points to higher indices. It is overwritten by that at the faces."""
         if self.axis.periodic:
             ahead = np.roll(flux, -1, axis=-1) - flux
             flux += _limited(np.roll(ahead, 1, axis=-1), ahead)
+        else:
+            rises = flux[..., 1:] - flux[..., :-1]
+            flux[..., 1:-1] += _limited(rises[..., :-1], rises[..., 1:])
+        return flux
+
+    def _carry(self, flux: Floats, change: Floats, absorbs: bool) -> None:
+        flux = self._at_faces(flux)
+        if self.axis.periodic:
             change += np.roll(flux, 1, axis=-1) - flux
             return
-        rises = flux[..., 1:] - flux[..., :-1]
-        flux[..., 1:-1] += _limited(rises[..., :-1], rises[..., 1:])
         if not absorbs:
             flux[..., -1] = 0
         change -= flux

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from ibmsim.formula.derivative import fold, simplify
 from ibmsim.formula.tree import ZERO, Expr, Name, call, substitute
 from ibmsim.formula.written import Formula, Law
-from ibmsim.model.events import Event, Mutation, Product
+from ibmsim.model.environment import EnvironmentVariable, Jump
+from ibmsim.model.events import PARTNER, Event, Mutation, Product, Schedule, Threshold
 from ibmsim.model.population import Dynamics, Group, PopulationModel, Species, Variable
 
 
@@ -23,20 +25,41 @@ def with_numbers(model: PopulationModel) -> PopulationModel:
     def each(drawn: dict[str, Law]) -> dict[str, Law]:
         return {name: _folded(law, values) for name, law in drawn.items()}
 
-    def copied(product: Product) -> Product:
-        mutation = None
+    def trigger(written: Formula | Schedule | Threshold) -> Any:
+        if isinstance(written, Schedule):
+            return replace(written, probability=formula(written.probability))
+        return Threshold(formula(written.condition)) if isinstance(written, Threshold) else formula(written)
+
+    def made(product: Product, arrives: bool) -> Product:
+        drawn, mutation = each(product.laws), None
+        if arrives:
+            drawn = _in_order(drawn, model.species[product.species].variables)
+        else:
+            source = PARTNER * (product.copies == "partner")
+            drawn = {n: law for n, law in drawn.items() if law != Law("fixed", (Name(source + n),))}
         if product.mutation and (probability := optional(product.mutation.probability)):
             mutation = Mutation(probability, each(product.mutation.offspring))
-        dispersal = product.dispersal and _folded(product.dispersal, values)
-        drawn = {n: law for n, law in each(product.laws).items() if law != Law("fixed", (Name(n),))}
-        return replace(product, laws=drawn, dispersal=dispersal, mutation=mutation)
-
-    def arriving(product: Product) -> Product:
-        return replace(product, laws=_in_order(each(product.laws), model.species[product.species].variables))
+        dispersal, count = (law and _folded(law, values) for law in (product.dispersal, product.count))
+        return replace(product, laws=drawn, dispersal=dispersal, mutation=mutation, count=count)
 
     def event(written: Event) -> Event:
-        return replace(written, trigger=formula(written.rate)).with_products(
-            arriving if written.actor is None else copied
+        if not optional(written.formula):
+            return Event(written.name, formula(written.formula), written.actor, counter=written.counter)
+        releases = {name: formula(amount) for name, amount in written.releases.items() if optional(amount)}
+        folded = replace(
+            written, trigger=trigger(written.trigger), draws=each(written.draws), releases=releases
+        )
+        return folded.with_products(lambda product: made(product, written.actor is None))
+
+    def outside(variable: EnvironmentVariable) -> EnvironmentVariable:
+        return replace(
+            variable,
+            initial=_folded(variable.initial, values),
+            interactions=tuple(replace(i, kernel=formula(i.kernel)) for i in variable.interactions),
+            drift=optional(variable.drift),
+            noise=variable.noise and formula(variable.noise),
+            jumps=tuple(Jump(j.name, trigger(j.trigger), _folded(j.to, values)) for j in variable.jumps),
+            velocity={axis: formula(speed) for axis, speed in variable.velocity.items()},
         )
 
     def species(one: Species) -> Species:
@@ -48,13 +71,18 @@ def with_numbers(model: PopulationModel) -> PopulationModel:
         return replace(
             one,
             interactions=tuple(replace(i, kernel=formula(i.kernel)) for i in one.interactions),
-            events=tuple(event(written) for written in one.events if optional(written.rate)),
+            events=tuple(event(e) for e in one.events if e.counter or optional(e.formula)),
             dynamics={name: d for name, d in dynamics.items() if d.drift or d.noise},
             initial=tuple(Group(g.size, state(g.state)) if isinstance(g, Group) else g for g in groups),
             observe={name: formula(observed) for name, observed in one.observe.items()},
         )
 
-    return replace(model, species=tuple(map(species, model.species)))
+    return replace(
+        model,
+        species=tuple(map(species, model.species)),
+        environment=tuple(map(outside, model.environment)),
+        passages=tuple(replace(one, condition=formula(one.condition)) for one in model.passages),
+    )
 
 
 def _folded(law: Law, values: dict[str, float]) -> Law:

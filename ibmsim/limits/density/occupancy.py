@@ -146,6 +146,7 @@ class Occupancy:
         for key, shares in self.cells.items():
             settings, edges = self.layout.settings(key), self.layout.axes[key].edges
             fixed = settings.range or (settings.cells and math.isfinite(self.layout.variables[key].length))
+            fixed = fixed or structure.field_cells(self.layout.model, key) > 1
             if fixed or key not in self.layout.gridded or shares.sum() < 0.5:
                 continue
             shares = np.maximum(shares, 0.01 * self._weighted[key])

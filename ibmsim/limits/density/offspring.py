@@ -9,30 +9,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ibmsim.formula import laws
-from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Name
-from ibmsim.formula.written import Law
-from ibmsim.limits.density.axis import Axis, Mask, project
-from ibmsim.limits.density.coefficients import Coefficient
+from ibmsim.formula.written import DISCRETE, Law
+from ibmsim.limits.density.axis import Axis, Ints, Mask, at_points, project
+from ibmsim.limits.density.coefficients import Coefficient, coordinates
 from ibmsim.limits.density.stencils import dispersal_stencil
 from ibmsim.limits.density.tensors import BATCH, Contraction, Convolution, arrange
-from ibmsim.model.population import Birth
+from ibmsim.model.events import Product
 
 Axes = Mapping[str, Axis]
 Values = Mapping[str, ArrayLike]  # `t` and the interactions
 CHILD = "child."
+_RUNGS = 8  # values of an argument for each node of the child, between which a law is interpolated
 
 
-class _Arguments:
-    """The arguments of a law at the parents' nodes."""
+class Arguments:
+    """The arguments of a law at the parents' nodes. `known` holds further names that never change there."""
 
-    def __init__(self, law: Law, parent: Axes) -> None:
-        self.law = law
-        self._parts = [Coefficient.on_grid(a, parent, as_written=True) for a in law.arguments]
+    def __init__(self, law: Law, parent: Axes, known: Values) -> None:
+        self.law, static = law, {**coordinates(parent), **known}
+        self._parts = [Coefficient(a, static, lambda part: evaluate(part, static)) for a in law.arguments]
         self.fixed = [part.constant for part in self._parts]
         self.constant = all(self.fixed)
-        self.felt = bool(law.names - {"t", *parent})
-        self.reads = [name for name in parent if name in law.names or self.felt]
+        self.felt = bool(law.names - {"t", *static})
+        varying = np.broadcast_shapes(
+            (1,) * len(parent), *(np.shape(known[n]) for n in law.names & known.keys())
+        )
+        self.reads = [
+            name
+            for name, size in zip(parent, varying, strict=True)
+            if name in law.names or self.felt or size > 1
+        ]
         self.shape = [axis.size if name in self.reads else 1 for name, axis in parent.items()]
         self.sizes = [parent[name].size for name in self.reads]
         self.invalid: Mask = np.zeros(self.shape, bool)  # as of the last use
@@ -43,56 +51,99 @@ class _Arguments:
 
 @dataclass(eq=False)
 class _Draw:
-    arguments: _Arguments
+    """One variable of the child. A large table is kept sparse, or factored through a few values of the law."""
+
+    arguments: Arguments
     name: str
     axis: Axis
-    kept: bool = True  # False for a value that a mutation replaces: it can still lose the child
-    contraction: Contraction | None = None
+    contraction: Contraction
+    kept: bool  # False for a value that a mutation replaces: it can still lose the child
+    laws: Floats | None = None  # [value of the argument, child's node], after the contraction
 
     def load(self, values: Values) -> None:
-        assert self.contraction is not None
-        shares, self.arguments.invalid = project(self.arguments.law.name, self.arguments(values), self.axis)
-        shape = self.arguments.sizes
+        name, args, shape = self.arguments.law.name, self.arguments(values), self.arguments.sizes
+        rows, self.laws = math.prod(shape), None
+        if self.kept and rows * self.axis.size > 50_000:
+            if name == "fixed":
+                nodes, weights = at_points(args[0].ravel(), self.axis)
+                closed = self.axis.variable.boundary == "closed"
+                invalid = ~np.isfinite(args[0].ravel()) | (closed & ~weights.any(axis=0))
+                return self._load_pairs(self.axis.size, nodes, weights, invalid)
+            varying = [i for i, a in enumerate(args) if not (a == a.flat[0]).all()]
+            if len(varying) < 2 and rows > _RUNGS * self.axis.size:
+                return self._load_ladder(args, varying[0] if varying else 0)
+        shares, self.arguments.invalid = project(name, args, self.axis)
         self.contraction.load(shares.reshape(*shape, -1) if self.kept else shares.sum(axis=-1).reshape(shape))
+
+    def _load_ladder(self, args: list[Floats], index: int) -> None:
+        """Interpolate between the laws at a ladder of values of the one argument that varies."""
+        name, given = self.arguments.law.name, args[index].ravel()
+        valid = np.ravel(laws.valid(name, args))
+        ladder = np.unique(given[valid] if valid.any() else np.zeros(1))
+        ladder = ladder[np.diff(ladder, prepend=-np.inf) > 1e-12 * np.abs(ladder).max()]
+        if len(ladder) > (most := _RUNGS * self.axis.size):
+            spaced = np.linspace(ladder[0], ladder[-1], most // 2)
+            picked = ladder[np.linspace(0, len(ladder) - 1, most // 2).astype(np.intp)]
+            ladder = ladder if name in DISCRETE else np.union1d(spaced, picked)
+        self.laws, invalid = project(
+            name, [ladder if i == index else a.flat[0] for i, a in enumerate(args)], self.axis
+        )
+        position = np.interp(np.where(valid, given, ladder[0]), ladder, np.arange(len(ladder)))
+        left = position.astype(np.intp)
+        nodes, weights = np.stack([left, np.minimum(left + 1, len(ladder) - 1)]), position - left
+        self._load_pairs(len(ladder), nodes, np.stack([1 - weights, weights]) * valid, ~valid | invalid[left])
+
+    def _load_pairs(self, size: int, nodes: Ints, weights: Floats, invalid: Mask) -> None:
+        shape = self.arguments.sizes
+        rows = np.unravel_index(np.arange(nodes.shape[1]), shape) if shape else ()
+        self.contraction.load_entries([*shape, size], [*rows, nodes], weights)
+        self.arguments.invalid = invalid.reshape(self.arguments.shape)
+
+    def __call__(self, values: Floats) -> Floats:
+        values = self.contraction(values)
+        return values if self.laws is None else values @ self.laws
 
 
 class Offspring:
-    """Maps [batch, parent nodes...] to [batch, child nodes...], for a birth's mutants or for the rest."""
+    """Maps [batch, parent nodes...] to [batch, child nodes...], for a product's mutants or for the rest."""
 
-    def __init__(self, birth: Birth, mutant: bool, parent: Axes, child: Axes, space: list[str]) -> None:
-        mutated = birth.mutation.offspring if birth.mutation and mutant else {}
-        drawn = {name: law for name, law in (birth.offspring | mutated).items() if not child[name].uniform}
+    def __init__(
+        self, product: Product, mutant: bool, parent: Axes, child: Axes, space: list[str], known: Values
+    ) -> None:
+        mutated = product.mutation.offspring if product.mutation and mutant else {}
+        drawn = {name: law for name, law in (product.laws | mutated).items() if not child[name].uniform}
         for name, axis in child.items():
             if name not in drawn and not axis.uniform and parent[name] is not axis:
-                drawn[name] = Law("fixed", (Name(name),), name, birth.rate.place)
+                drawn[name] = Law("fixed", (Name(name),), name)
         lost = {
             n: law
-            for n, law in birth.offspring.items()
+            for n, law in product.laws.items()
             if n in mutated and child[n].variable.boundary == "absorbing"
         }
-        pending = [_Draw(_Arguments(law, parent), name, child[name], False) for name, law in lost.items()]
-        pending += [_Draw(_Arguments(law, parent), name, child[name]) for name, law in drawn.items()]
+        pending = [(Arguments(law, parent, known), name, False) for name, law in lost.items()]
+        pending += [(Arguments(law, parent, known), name, True) for name, law in drawn.items()]
         copied = [name for name, axis in child.items() if name not in drawn and not axis.uniform]
         self._dispersal = None
-        if birth.dispersal and not all(child[name].uniform for name in space):
-            self._dispersal = _Dispersal(_Arguments(birth.dispersal, parent), [child[name] for name in space])
+        if product.dispersal and not all(child[name].uniform for name in space):
+            distance = Arguments(product.dispersal, parent, known)
+            self._dispersal = _Dispersal(distance, [child[name] for name in space])
         self.clonal = parent is child and not pending and not self._dispersal
-        self._disperses_first = not any({d.name, *d.arguments.reads} & set(space) for d in pending)
+        self._disperses_first = not any({name, *law.reads} & set(space) for law, name, _ in pending)
 
         def needed() -> set[str]:
-            return {*copied, *(name for draw in pending for name in draw.arguments.reads)}
+            return {*copied, *(name for law, _, _ in pending for name in law.reads)}
 
         self._unread = tuple(1 + i for i, name in enumerate(parent) if name not in needed())
         labels = [BATCH, *(name for name in parent if name in needed())]
         self._draws: list[_Draw] = []
         while pending:
             # First the draws after which the parent's value can be forgotten.
-            draw = min(pending, key=lambda d: sum(d.name in o.arguments.reads for o in pending if o is not d))
-            pending.remove(draw)
-            read = draw.arguments.reads
-            table = [*read, CHILD + draw.name] if draw.kept else read
-            draw.contraction = Contraction(labels, table, set(read) - needed())
-            if draw.arguments.constant:
+            entry = min(pending, key=lambda d: sum(d[1] in o[0].reads for o in pending if o is not d))
+            pending.remove(entry)
+            law, name, kept = entry
+            table = [*law.reads, CHILD + name] if kept else law.reads
+            draw = _Draw(law, name, child[name], Contraction(labels, table, set(law.reads) - needed()), kept)
+            if law.constant:
                 draw.load({})
             labels = draw.contraction.labels
             self._draws.append(draw)
@@ -120,8 +171,7 @@ class Offspring:
     def _drawn(self, births: Floats) -> Floats:
         values = births.sum(axis=self._unread) if self._unread else births
         for draw in self._draws:
-            assert draw.contraction is not None
-            values = draw.contraction(values)
+            values = draw(values)
         return arrange(values, self._labels, self._wanted)
 
 
@@ -152,7 +202,7 @@ class _Move:
 class _Dispersal:
     """A law that differs between parents is interpolated between a few laws that do not."""
 
-    def __init__(self, arguments: _Arguments, space: list[Axis]) -> None:
+    def __init__(self, arguments: Arguments, space: list[Axis]) -> None:
         self.arguments, self._space = arguments, space
         self._known: dict[tuple[float, ...], _Move] = {}
         self._moves: list[tuple[Floats, _Move]] | None = None

@@ -10,7 +10,7 @@ from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Expr, names
 from ibmsim.formula.written import Formula
 from ibmsim.limits.common.formulas import rate_formulas
-from ibmsim.limits.density.axis import Axis
+from ibmsim.limits.density.axis import Axis, Mask
 from ibmsim.limits.density.coefficients import Coefficient, coordinates
 from ibmsim.limits.density.cohorts import Placement
 from ibmsim.limits.density.faults import Checked, Fault
@@ -27,39 +27,49 @@ class Part:
     """The grid of a species, or its cohorts, at one instant. The arrays broadcast against `mass`."""
 
     mass: Floats
-    values: dict[str, Floats]  # `t`, the variables and the interactions
+    values: dict[str, Floats]  # `t`, the variables, the interactions and the environment
+    formulas: "Rates"
     placement: Placement | None = None  # of cohorts
-    death: Floats = field(default_factory=lambda: NONE)
-    births: list[Floats] = field(default_factory=list)  # a rate per entry of the species' `births`
-    mutations: list[Floats] = field(default_factory=list)  # and the probability of a mutation
+    rates: list[Floats] = field(default_factory=list)  # by action of the species; NONE if it has no rate
     drift: dict[str, Floats] = field(default_factory=dict)
     noise: dict[str, Floats] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+
+    def fill(self) -> "Part":
+        """Work out the rates and the motion."""
+        own, at = self.formulas, (self.values, self.faults)
+        self.rates = [rate(*at) if rate else NONE for rate in own.rates]
+        self.drift = {name: drift(*at) for name, drift in own.drift.items()}
+        self.noise = {name: noise(*at) for name, noise in own.noise.items()}
+        return self
+
+    def value(self, written: Formula, kind: str, faults: list[Fault]) -> Floats:
+        """Of any other formula of the species."""
+        return self.formulas.checked(written, kind)(self.values, faults)
+
+    def on_grid(self, mass: Floats) -> Floats:
+        """Masses at the part's points, moved to the nodes of the grid."""
+        return self.placement.deposit(mass) if self.placement else mass
 
 
 class Rates:
     """The formulas of a species, prepared for one set of nodes."""
 
     def __init__(self, species: Species, prepare: Callable[[Expr], Coefficient]) -> None:
-        def checked(written: Formula, kind: str) -> Checked:
-            return Checked(written, prepare(written.expr), kind)
-
-        self.death = species.death and checked(species.death, "rate")
-        self.births = [checked(birth.rate, "rate") for birth in species.births]
-        self.mutations = [
-            b.mutation and checked(b.mutation.probability, "probability") for b in species.births
+        self._prepare = prepare
+        self._checked: dict[tuple[int, str], Checked] = {}
+        checked = self.checked
+        self.rates = [
+            checked(e.rate, "rate") if isinstance(e.trigger, Formula) else None for e in species.actions
         ]
         self.drift = {name: checked(d.drift, "formula") for name, d in species.dynamics.items() if d.drift}
         self.noise = {name: checked(d.noise, "formula") for name, d in species.dynamics.items() if d.noise}
         self.observe = [prepare(observed.expr) for observed in species.observe.values()]
 
-    def fill(self, part: Part) -> None:
-        at = part.values, part.faults
-        part.death = self.death(*at) if self.death else NONE
-        part.births = [rate(*at) for rate in self.births]
-        part.mutations = [probability(*at) if probability else NONE for probability in self.mutations]
-        part.drift = {name: drift(*at) for name, drift in self.drift.items()}
-        part.noise = {name: noise(*at) for name, noise in self.noise.items()}
+    def checked(self, written: Formula, kind: str) -> Checked:
+        if (key := (id(written), kind)) not in self._checked:
+            self._checked[key] = Checked(written, self._prepare(written.expr), kind)
+        return self._checked[key]
 
 
 class Population:
@@ -106,6 +116,7 @@ class Population:
         )
         self._placement: Placement | None = None
         self._motions: dict[str, Motion] = {}
+        self._walls: Mask | None = None
 
     def on_grid(self, state: Floats) -> Floats:
         """A view of the grid's masses, in its shape, after any leading dimensions of `state`."""
@@ -114,8 +125,8 @@ class Population:
     def parts(self, t: float, state: Floats) -> list[Part]:
         """The grid, then the cohorts if any are left. Interactions and rates are left to fill."""
         now = {"t": np.array(t)}
-        grid = Part(self.on_grid(state), now | self.nodes)
-        if not self.count or not state[self.cohorts].any():
+        grid = Part(self.on_grid(state), now | self.nodes, self.rates)
+        if self.cohort_rates is None or not state[self.cohorts].any():
             return [grid]
         mass, states = state[self.cohorts], dict(self.origin)
         for name, stretch in self.positions.items():
@@ -125,16 +136,19 @@ class Population:
                 mass = np.where(states[name] == x, mass, 0)
         if self._placement is None or self.positions:
             self._placement = Placement(self.axes, states, self.count)
-        return [grid, Part(mass, now | states, self._placement)]
+        return [grid, Part(mass, now | states, self.cohort_rates, self._placement)]
+
+    def set_walls(self, walls: Mask) -> None:
+        """The nodes at which a threshold takes away all that motion brings."""
+        self._walls, self._motions = walls if walls.any() else None, {}
 
     def motions(self, grid: Part, span: float) -> Mapping[str, Motion]:
         for name in self.mobile:
             formulas = [group[name] for group in (self.rates.drift, self.rates.noise) if name in group]
             if name not in self._motions or not all(formula.constant for formula in formulas):
                 dimension = list(self.axes).index(name) - len(self.axes)
-                self._motions[name] = Motion(
-                    self.axes[name], dimension, grid.drift.get(name, NONE), grid.noise.get(name, NONE), span
-                )
+                drift, noise = grid.drift.get(name, NONE), grid.noise.get(name, NONE)
+                self._motions[name] = Motion(self.axes[name], dimension, drift, noise, span, self._walls)
         return dict(self._motions)
 
     def velocity(self, name: str, cohorts: Part, state: Floats) -> Floats:

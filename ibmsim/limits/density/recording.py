@@ -18,7 +18,7 @@ Points = tuple[Floats, Mapping[str, Floats]]  # masses, and the variables at the
 
 
 def row(system: System, t: float, state: Floats, gross: bool = False) -> Floats:
-    """The model's columns, or with `gross` the scales of their errors.
+    """The model's columns but for its passages, or with `gross` the scales of their errors.
 
     Observables then add up the size of their formula, whatever its sign, and spreads ignore a heavy tail.
     """
@@ -30,19 +30,23 @@ def row(system: System, t: float, state: Floats, gross: bool = False) -> Floats:
             state[stretch] = np.rint(state[stretch] * unit) / unit
     parts = system.parts(t, state, [{n for f in one.observe.values() for n in f.names} for one in species])
     columns = []
-    for one, own in zip(system.populations, parts, strict=True):
+    for index, (one, own) in enumerate(zip(system.populations, parts, strict=True)):
         columns += _summary(system, one, [(part.mass, part.values) for part in own], gross)
         rates = [rates for rates in (one.rates, one.cohort_rates) if rates][: len(own)]
         for formulas in zip(*(each.observe for each in rates), strict=True):
             pairs = [(part.mass, formula(part.values)) for part, formula in zip(own, formulas, strict=True)]
             pairs = [(mass, np.abs(values) if gross else values) for mass, values in pairs]
             columns.append(_integral(pairs) / system.model.volume)
-    return np.array(columns)
+        columns += [
+            state[place] * system.model.K for key, place in system.counters.items() if key[0] == index
+        ]
+    means = system.outside(t, state)
+    return np.array([*columns, *(means[name] for name in system.environment.variables)])
 
 
 def first_row(system: System) -> Floats:
     """As `row`, but with the founders where they are, even those that the grid has to share among nodes."""
-    columns = dict(zip(system.model.columns, row(system, 0.0, system.initial), strict=True))
+    columns = dict(zip(system.model.columns, row(system, 0.0, system.initial), strict=False))
     for one in system.populations:
         points = [(group.mass, group.states) for group in one.founders]
         columns |= zip(one.species.columns, _summary(system, one, points), strict=False)
@@ -69,7 +73,12 @@ def _summary(system: System, one: Population, points: Iterable[Points], gross: b
     total = float(sum(mass.sum() for mass, _ in points))
     columns = [total * system.model.K, total / system.model.volume]
     for name, axis in one.axes.items():
-        if total <= 0:
+        if axis.variable.values:
+            counts = np.zeros(axis.size)
+            for mass, values in points:
+                np.add.at(counts, np.rint(values[name]).astype(np.intp), marginal(mass, values[name]))
+            columns += (counts * system.model.K).tolist()
+        elif total <= 0:
             columns += [math.nan, math.nan]
         elif axis.uniform:
             columns += [float(axis.centres[0]), axis.length / math.sqrt(12)]
@@ -121,12 +130,13 @@ def snapshot(system: System, state: Floats) -> Arrays:
         )
         for (name, axis), (below, above) in zip(one.axes.items(), margins, strict=True):
             arrays[f"{one.species.name}.{name}.edges"] = np.r_[below, axis.edges, above]
-    return arrays
+    levels = system.environment.levels(state)
+    return arrays | {one.column: levels[one.name][1] for one in system.model.environment}
 
 
 def _margins(axis: Axis) -> tuple[list[float], list[float]]:
     """The outer edges of one empty cell on each side, which complete a finite range that was cut short."""
     low, high = axis.variable.low, axis.variable.high
-    if not math.isfinite(high - low):
+    if not math.isfinite(high - low) or axis.variable.discrete:
         return [], []
     return [low] if low < axis.edges[0] else [], [high] if high > axis.edges[-1] else []

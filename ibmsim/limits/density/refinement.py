@@ -40,6 +40,7 @@ class Search:
         if is_ode(self.best.layout):
             loose, self.best = self.best, self._solve(self.best.layout, 1e-9)
             self.directions.append(Direction([], differences(loose, self.best)))
+            self._doubt_draws()
             return
         groups: dict[str | None, list[Key]] = {}
         for key in self.best.layout.gridded:
@@ -59,6 +60,7 @@ class Search:
             self._refine()
         if not self.best.failure:
             self._doubt()
+            self._doubt_draws()
 
     @property
     def errors(self) -> Floats:
@@ -151,6 +153,14 @@ class Search:
             self.doubts["cells"] = np.maximum(
                 *(np.minimum(differences(best, trial), 1) for trial in extremes)
             )
+
+    def _doubt_draws(self) -> None:
+        """What changes with fewer nodes for each draw. Twice, since a test on a draw converges erratically."""
+        if self.best.averaged and not self.best.failure:
+            self._widenings, best = 0, self.best
+            shares = (0.63, 0.41) if is_ode(best.layout) else (0.63,)
+            others = [self._solve(replace(best.layout, quadrature=s), best.tolerance) for s in shares]
+            self.doubts["draws"] = np.max([differences(best, other) for other in others], axis=0)
 
     def _refine(self) -> None:
         stuck: list[Direction] = []

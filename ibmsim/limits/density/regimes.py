@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from ibmsim.formula import laws
 from ibmsim.formula.derivative import fold, simplify
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.moments import mean_and_variance
 from ibmsim.formula.show import show
-from ibmsim.formula.tree import ONE, ZERO, Expr, Name, Number, call
+from ibmsim.formula.tree import ZERO, Expr, Name, Number, call
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.events import Event, Mutation, Product
 from ibmsim.model.population import Dynamics, PopulationModel, Scaling, Species
-from ibmsim.model.population import Jump as Jump
 from ibmsim.model.scaling import turnover_event
 
 _PROBES = 4096
@@ -156,12 +156,4 @@ def _moments(law: Law, model: PopulationModel) -> tuple[Expr, Expr] | None:
             return None
         mean, variance = (float(f(law.name, (shape.value, 1.0))) for f in (laws.mean, laws.variance))
         return (mean * b, variance * b**2) if math.isfinite(variance) else None
-    return {
-        "fixed": (a, ZERO),
-        "normal": (a, b**2),
-        "uniform": ((a + b) / 2, (b - a) ** 2 / 12),
-        "exponential": (a, a**2),
-        "laplace": (a, 2 * b**2),
-        "gamma": (a * b, a * b**2),
-        "lognormal": (call("exp", a + b**2 / 2), (call("exp", b**2) - ONE) * call("exp", 2 * a + b**2)),
-    }[law.name]
+    return mean_and_variance(law)

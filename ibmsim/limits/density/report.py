@@ -60,7 +60,7 @@ def _notes(search: Search) -> list[str]:
         ]
         notes.append(f"Finite volumes: {', '.join(grids)}.")
     for key, values in layout.values.items():
-        if count := len(values.atoms):
+        if (count := len(values.atoms)) and not layout.variables[key].discrete:
             held = f"{values.atoms[0]:.6g}" if count == 1 else f"{count} values"
             notes.append(
                 f"The mass at {held} of {_label(layout, key)} is kept off the grid."
@@ -95,6 +95,10 @@ def _explained(search: Search, cause: str, doubtful: str) -> str:
         )
         tail = f"{_label(layout, key)} beyond {_window(layout, key)}"
         return f"The tail of {tail} still counts: {doubtful}. {remedy}"
+    if cause == "draws":
+        return (
+            f"The mean over an event's `draw` is not exact: {doubtful}. Use laws in place of tests on a draw."
+        )
     if cause == "cells" and (ties := occupancy.ties()):
         return (
             f"Mass lies on the threshold of a test in `{next(iter(ties))}`, and a grid cannot tell on "

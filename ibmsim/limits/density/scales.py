@@ -64,21 +64,13 @@ def _lengths(layout: Layout) -> Iterator[tuple[Key, float, str]]:
                                 _mean_gap(coupling, at, OTHER + key[1], at[key[1]], s) for s in (span, -span)
                             ]
                             yield key, max(gaps), cause
-        for birth in species.births:
-            mutated = birth.mutation.offspring if birth.mutation else {}
-            steps = [
-                (name, law) for name, law in (*birth.offspring.items(), *mutated.items()) if name in law.names
-            ]
-            for name, law in steps + [
-                (axis.name, birth.dispersal) for axis in model.space if birth.dispersal
-            ]:
-                key = structure.key_of(model, birth.species, name)
+        for product in (product for event in species.actions for product in event.products):
+            steps = [(name, law) for name, law in product.state_laws() if name in law.names]
+            for name, law in steps + [(a.name, product.dispersal) for a in model.space if product.dispersal]:
+                key = structure.key_of(model, product.species, name)
                 if layout.variables[key].boundary == "absorbing":
-                    yield (
-                        key,
-                        _spread(law, _middle(layout, index), law is birth.dispersal),
-                        f"the step {law.text}",
-                    )
+                    spread = _spread(law, _middle(layout, index), law is product.dispersal)
+                    yield key, spread, f"the step {law.text}"
 
 
 def _middle(layout: Layout, species: int) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Founders and immigrants as masses."""
+"""Founders as masses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,9 +16,11 @@ from ibmsim.limits.density.structure import point_of
 from ibmsim.model.population import Census, Group, Species
 
 
-def joint(state: Mapping[str, Law], axes: Mapping[str, Axis], t: float, species: str) -> Floats:
+def joint(
+    state: Mapping[str, Law], axes: Mapping[str, Axis], outside: Mapping[str, Floats], species: str
+) -> Floats:
     """The share of a drawn state that each node gets. Each law may read the variables before it."""
-    at = {**coordinates(axes), "t": np.array(t)}
+    at = {**coordinates(axes), **outside}
     shares = np.ones([1] * len(axes))
     for name, law in state.items():
         args = [a + np.zeros([1] * len(axes)) for a in laws.arguments(law, at)]
@@ -65,6 +67,6 @@ def founders(entry: Group | Census, species: Species, axes: dict[str, Axis], K: 
             if not np.isfinite(point):
                 raise RunError(f"`{entry.state[name].text}` is undefined", place=entry.state[name].place)
             own[name] = Axis(axis.variable, axis.edges, np.empty(0), axis.wrapped(np.array([point])))
-    mass = entry.size / K * joint(entry.state, own, 0.0, species.name)
+    mass = entry.size / K * joint(entry.state, own, {"t": np.zeros(())}, species.name)
     atomic = all(point_of(entry, name) is not None or axis.uniform for name, axis in axes.items())
     return Founders(mass, coordinates(own), mass if own == axes else None, atomic, own)

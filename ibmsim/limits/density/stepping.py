@@ -9,8 +9,11 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common.stretch import inside
@@ -45,6 +48,7 @@ class Step:
     end: float
     stage: Stage  # at the end
     at: Callable[[float], Floats]  # the state in between, until the next step is taken
+    jumps: bool = False  # the state changes at the end, so the next step holds what is recorded then
 
 
 class StalledError(Exception):
@@ -60,6 +64,8 @@ def non_negative(system: System, state: Floats) -> Floats:
             mass[mass < _SMALLEST] = 0
             if lowest < 0 and (kept := mass.sum()) > 0:
                 mass *= max(total, 0) / kept
+    if state.ndim == 1:
+        system.environment.hold(state)
     return state
 
 
@@ -70,6 +76,8 @@ class Stepper:
         self.ceiling = system.model.limit.step or math.inf
         self._missed = MissedPeaks(system, tolerance)
         self._peaks = np.zeros(len(system.populations))
+        self._levels = dict.fromkeys(system.environment.slices, 0.0)  # the largest size so far
+        self._outside: list[Any] = []  # the stiff part of each variable of the environment
         self._marks = [
             {name: Marks(one.species, one.axes, name) for name in one.positions if one.count <= 16}
             for index, one in enumerate(system.populations)
@@ -120,7 +128,7 @@ class Stepper:
     def _retire_cohorts(self, state: Floats) -> None:
         """Cohorts are costly. Once they weigh next to nothing, the grid takes over what is left of them."""
         for one, channels in zip(self.system.populations, self.system.channels, strict=True):
-            breeds_true = any(channel.offspring.clonal for channel in channels)
+            breeds_true = any(channel.clonal for channel in channels)
             if not breeds_true and 0 < state[one.cohorts].sum() < 1e-6 * state[one.masses].sum():
                 _, cohorts = one.parts(0.0, state)
                 assert cohorts.placement is not None
@@ -154,7 +162,11 @@ class Stepper:
                 losses[0] = np.zeros(()) if motion.axis.graded else losses[0]
             plans.append((one, solvers, [1 + scale * loss for loss in losses]))
 
+        factors = [splu(sparse.eye_array(m.shape[0], format="csc") - scale * m) for m in self._outside]
+
         def solve(b: Floats) -> Floats:
+            for cells, factor in zip(self.system.environment.slices.values(), factors, strict=True):
+                b[cells] = factor.solve(b[cells])
             for one, solvers, losses in plans:
                 mass = one.on_grid(b) / losses[0]
                 for along_axis in solvers:
@@ -168,7 +180,8 @@ class Stepper:
     def _limits(self, stage: Stage) -> tuple[float, float]:
         """The longest step that transport and thin tails allow, and the rate that makes steps implicit."""
         system = self.system
-        fastest, stiffness = 1 / self.ceiling, 0.0
+        self._outside = system.environment.stiff_parts(stage.t, stage.state, stage.parts)
+        fastest, stiffness = 1 / self.ceiling, max((-m.diagonal().min() for m in self._outside), default=0.0)
         for index, one in enumerate(system.populations):
             parts, motions, own = stage.parts[index], stage.motions[index].values(), stage.own[index]
             loss = -min(float(rate.min()) for rate in own)
@@ -176,7 +189,7 @@ class Stepper:
             if parts[0].mass.any() or one.on_grid(stage.slope).any():
                 fastest = max(fastest, sum(motion.crossing_rate for motion in motions) / _COURANT)
             # The error of a step is measured on the bulk, but a tail may be about to take over.
-            kin = [c for c in system.channels[index] if c.nearby and not c.offspring.clonal]
+            kin = [c for c in system.channels[index] if c.nearby and not c.clonal]
             growth = sum((channel.rate(parts[0]) for channel in kin), own[0])
             quickest = np.max(np.broadcast_to(growth, one.shape), where=parts[0].mass > 0, initial=0)
             fastest = max(fastest, float(quickest) / (10 * self.tolerance ** (1 / 3)))
@@ -198,6 +211,13 @@ class Stepper:
                 lengths = one.axes[name].scale_at(old[stretch])
                 misplaced += 10 * old[one.cohorts] @ (np.abs(error[stretch]) / lengths)
             sizes.append(misplaced / max(before, after, floor))
+        tallies = self.system.tallies
+        sizes += (np.abs(error[tallies]) / (np.abs(new[tallies]) + 1e-3 * (self._peaks.max() or 1))).tolist()
+        for name, cells in self.system.environment.slices.items():
+            before, after = np.abs(old[cells]).sum(), np.abs(new[cells]).sum()
+            self._levels[name] = max(self._levels[name], before)
+            floor = 1e-3 * self._levels[name] + (1e-9 if desperate or not self._levels[name] else 0)
+            sizes.append(np.abs(error[cells]).sum() / max(before, after, floor))
         return float(np.max(sizes))
 
     def _interpolant(
@@ -228,6 +248,8 @@ class OdeStepper:
         self.system, self.tolerance = system, tolerance
         self._peak = 0.0
         self._missed = MissedPeaks(system, 100 * tolerance)
+        self._lowest = np.zeros(len(system.initial))
+        self._lowest[system.environment.span] = -math.inf
 
     def steps(self, start: float, stop: float, state: Floats) -> Iterator[Step]:
         import warnings
@@ -238,18 +260,25 @@ class OdeStepper:
         t, stalled, stage = start, False, system.evaluate(clock(start), state)
         goal = stop  # or the time of a peak that a longer step passed over
         while t < stop:
-            self._peak = max(self._peak, float(state.max()))
+            self._peak = max(self._peak, float(state[: system.tallies.start].max()))
             floor = (1e-11 if stalled else 1e-16) * (self._peak or 1)
             # Relative accuracy lets a mass return from 1e-100. One that is absent has no scale yet.
             vague = (state == 0) | (stalled & (state < 100 * floor))
+            tolerances = np.where(vague, floor, 1e-200)
+            outside = system.environment.span
+            levels = np.abs(state[outside]) + np.abs(stage.slope[outside]) * 1e-3 * (stop - start)
+            vague[outside], tolerances[outside] = (
+                False,
+                1e-6 * self.tolerance * np.where(levels > 0, levels, 1e-3),
+            )
             goal = goal if t < goal else stop
             solver = LSODA(
-                lambda t, y: system.rhs(clock(t), np.maximum(y, 0)),
+                lambda t, y: system.rhs(clock(t), np.maximum(y, self._lowest)),
                 t,
                 state,
                 goal,
                 rtol=self.tolerance,
-                atol=np.where(vague, floor, 1e-200),
+                atol=tolerances,
                 max_step=system.model.limit.step or math.inf,
             )
             for taken in itertools.count(1):
@@ -264,10 +293,10 @@ class OdeStepper:
                         raise StalledError
                     stalled = True
                     break
-                new = np.where(solver.y > 1e-195, solver.y, 0)
+                new = np.where(solver.y > self._lowest + 1e-195, solver.y, 0)
                 after, between = (
                     system.evaluate(clock(solver.t), new),
-                    _clipped(solver.dense_output(), solver.t, new),
+                    _clipped(solver.dense_output(), solver.t, new, self._lowest),
                 )
                 if (sooner := self._missed.earlier_end(stage, after, between)) and sooner > t + 64 * math.ulp(
                     t
@@ -282,5 +311,7 @@ class OdeStepper:
                     break
 
 
-def _clipped(dense: Callable[[float], Floats], end: float, last: Floats) -> Callable[[float], Floats]:
-    return lambda t: last if t >= end else np.maximum(dense(t), 0)
+def _clipped(
+    dense: Callable[[float], Floats], end: float, last: Floats, lowest: Floats
+) -> Callable[[float], Floats]:
+    return lambda t: last if t >= end else np.maximum(dense(t), lowest)

@@ -9,15 +9,17 @@ import numpy as np
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import Name, Number, names
-from ibmsim.formula.written import Law
+from ibmsim.formula.written import DISCRETE, Law
 from ibmsim.limits.common.formulas import rate_formulas, shifts_with
 from ibmsim.limits.density.kernels import OTHER, split
+from ibmsim.model.events import PARTNER
 from ibmsim.model.population import Census, Group, PopulationModel, Species, Variable
 
 Key = tuple[int, str]  # a species (SPACE for an axis that all share) and a variable
 Window = tuple[float, float]
 SPACE = -1
 _ATOMS, _ATOMS_BESIDE_CELLS = 512, 16
+_WHOLE_NUMBERS = 2000  # a trait that spans more of them is put on cells
 
 
 def key_of(model: PopulationModel, species: int, name: str) -> Key:
@@ -36,23 +38,41 @@ class Source:
     law: Law
     reader: int  # the species whose variables the law reads
     inherited: bool
+    partner: int | None = None  # and the species of `partner.VARIABLE`
+
+    def key_read(self, model: PopulationModel, name: str) -> Key:
+        """Of a name in the law."""
+        if self.partner is not None and name.startswith(PARTNER):
+            return key_of(model, self.partner, name.removeprefix(PARTNER))
+        return key_of(model, self.reader, name)
 
 
 def sources(model: PopulationModel) -> Iterator[Source]:
     for index, species in enumerate(model.species):
-        for entry in (*species.initial, *species.immigration):
-            for name, law in {}.items() if isinstance(entry, Census) else entry.state.items():
-                yield Source(key_of(model, index, name), law, index, False)
+        states = [group.state for group in species.initial if isinstance(group, Group)]
+        for state in (*states, *(event.products[0].laws for event in species.arrivals)):
+            yield from (Source(key_of(model, index, name), law, index, False) for name, law in state.items())
     for index, species in enumerate(model.species):
-        for birth in species.births:
-            drawn = [*birth.offspring.items(), *(birth.mutation.offspring.items() if birth.mutation else ())]
-            if birth.species != index:
-                traits = model.species[birth.species].variable_names[len(model.space) :]
-                drawn += [
-                    (name, Law("fixed", (Name(name),))) for name in traits if name not in birth.offspring
-                ]
-            for name, law in drawn:
-                yield Source(key_of(model, birth.species, name), law, index, True)
+        for event in species.actions:
+            partner = event.partner.species if event.partner else None
+            for product in event.products:
+                drawn, prefix = product.state_laws(), PARTNER * (product.copies == "partner")
+                if product.species != (partner if prefix else index):
+                    traits = model.species[product.species].variable_names[len(model.space) :]
+                    drawn += [(n, Law("fixed", (Name(prefix + n),))) for n in traits if n not in product.laws]
+                for name, law in drawn:
+                    yield Source(key_of(model, product.species, name), law, index, True, partner)
+
+
+def dispersals(species: Species) -> list[Law]:
+    """The laws by which products of its events move."""
+    return [product.dispersal for event in species.events for product in event.products if product.dispersal]
+
+
+def field_cells(model: PopulationModel, key: Key) -> int:
+    """The least number of cells along an axis of space that every field's cells divide."""
+    index = [axis.name for axis in model.space].index(key[1]) if key[0] == SPACE else None
+    return math.lcm(*(one.cells[index] for one in model.environment if one.cells and index is not None))
 
 
 def censuses(model: PopulationModel) -> Iterator[tuple[Key, Floats]]:
@@ -64,12 +84,16 @@ def censuses(model: PopulationModel) -> Iterator[tuple[Key, Floats]]:
 
 
 def convolves(model: PopulationModel) -> bool:
-    """Whether there is dispersal, or a kernel of distance."""
-    return any(birth.dispersal for one in model.species for birth in one.births) or any(
-        term.radial is not None
-        for one in model.species
-        for interaction in one.interactions
-        for term in split(interaction, model.space)
+    """Whether there is dispersal, a kernel of distance or a field, all of which need even cells."""
+    return (
+        any(map(dispersals, model.species))
+        or any(one.cells for one in model.environment)
+        or any(
+            term.radial is not None
+            for one in model.species
+            for interaction in one.interactions
+            for term in split(interaction, model.space)
+        )
     )
 
 
@@ -77,10 +101,12 @@ def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
     """Whether the density is constant along an axis of space, at the start and for ever."""
     axis = variables(model)[key]
     name, wraps = axis.name, axis.boundary == "periodic"
-    if key[0] != SPACE or any(found == key for found, _ in censuses(model)):
+    if key[0] != SPACE or field_cells(model, key) > 1 or any(found == key for found, _ in censuses(model)):
         return False
     everywhere = Law("uniform", (Number(axis.low), Number(axis.high)))
     for source in sources(model):
+        if PARTNER + name in source.law.names:
+            return False
         if source.key != key:
             if name in source.law.names:
                 return False
@@ -88,12 +114,12 @@ def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
             return False
     for species in model.species:
         read = [*rate_formulas(species), *(f.expr for f in species.observe.values())]
-        read += [
-            argument for birth in species.births if birth.dispersal for argument in birth.dispersal.arguments
-        ]
-        if any(name in names(expr) for expr in read):
+        others = [law for event in species.events for law in event.draws.values()] + dispersals(species)
+        others += [product.count for event in species.events for product in event.products if product.count]
+        read += [argument for law in others for argument in law.arguments]
+        if any(names(expr) & {name, PARTNER + name} for expr in read):
             return False
-        if not wraps and any(birth.dispersal for birth in species.births):
+        if not wraps and dispersals(species):
             return False
         if (
             (motion := species.dynamics.get(name))
@@ -107,7 +133,8 @@ def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
                 term.radial and not (wraps or local)
             ):
                 return False
-    return True
+    kernels = [interaction.kernel for one in model.environment for interaction in one.interactions]
+    return not any(OTHER + name in kernel.names for kernel in kernels)
 
 
 @dataclass
@@ -124,6 +151,13 @@ def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key
     every = variables(model)
     mobile = {key for key in every if key[0] == SPACE or key[1] in model.species[key[0]].dynamics}
     found = {key: Values(np.empty(0), key in mobile) for key in every}
+
+    for key, variable in ((key, variable) for key, variable in every.items() if variable.discrete):
+        low, high = math.ceil(windows[key][0]), math.floor(windows[key][1])
+        found[key] = Values(np.arange(low, high + 1.0), False, (low > variable.low, high < variable.high))
+        if high - low > _WHOLE_NUMBERS:
+            found[key] = Values(np.empty(0), True)
+        mobile.add(key)
 
     def add(key: Key, new: Floats, few: bool = False) -> None:
         if key in mobile:
@@ -146,7 +180,7 @@ def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key
             atoms = np.sort(
                 np.r_[atoms, new[np.abs(new[:, None] - atoms).min(axis=1, initial=np.inf) > close]]
             )
-        traits = len(model.species[key[0]].variables) - len(model.space)
+        traits = sum(not v.values for v in model.species[key[0]].variables) - len(model.space)
         most = min(_ATOMS, round(4096 ** (1 / traits)))
         if len(atoms) > (min(most, _ATOMS_BESIDE_CELLS) if values.continuous or few else most):
             mobile.add(key)
@@ -158,11 +192,15 @@ def reachable(model: PopulationModel, windows: Mapping[Key, Window]) -> dict[Key
     rules, before = list(sources(model)), None
     while before != (state := [(len(v.atoms), v.continuous) for v in found.values()]):
         before = state
-        for source in rules:
-            read = {name: found.get(key_of(model, source.reader, name)) for name in sorted(source.law.names)}
+        for source in (source for source in rules if not every[source.key].discrete):
+            if source.law.name in DISCRETE and not source.law.names:
+                top = laws.quantile(source.law.name, laws.arguments(source.law, {}), 1 - 1e-14)
+                add(source.key, np.arange(min(float(np.nan_to_num(top)), 8 * _ATOMS) + 1.0))
+                continue
+            read = {name: found.get(source.key_read(model, name)) for name in sorted(source.law.names)}
             inputs = [values for values in read.values() if values is not None]
             followed = source.law.name == "fixed" and len(inputs) == len(read)
-            followed = followed and math.prod(len(values.atoms) for values in inputs) <= 100_000
+            followed = followed and math.prod(len(values.atoms) for values in inputs) <= _ATOMS**2
             found[source.key].continuous |= not followed or any(values.continuous for values in inputs)
             mesh = dict(zip(read, np.ix_(*(values.atoms for values in inputs)), strict=False))
             add(source.key, evaluate(source.law.arguments[0], mesh).ravel() if followed else np.empty(0))
@@ -173,7 +211,8 @@ def mesh_over(
     read: frozenset[str], model: PopulationModel, species: int, windows: Mapping[Key, Window]
 ) -> dict[str, Floats]:
     """A few values of each name, for a first look at a formula. Interactions are taken as zero."""
-    ranges = {name: windows.get(key_of(model, species, name), (0.0, 0.0)) for name in sorted(read)}
+    keys = {name: key_of(model, species, name.removeprefix(PARTNER)) for name in sorted(read)}
+    ranges = {name: windows.get(key, (0.0, 0.0)) for name, key in keys.items()}
     ranges |= {"t": (0.0, model.end)} if "t" in read else {}
     return dict(zip(ranges, np.ix_(*(np.unique(np.linspace(*r, 5)) for r in ranges.values())), strict=True))
 
@@ -184,7 +223,7 @@ def supports(model: PopulationModel, tail: float) -> dict[Key, Window]:
     found: dict[Key, Window] = {}
 
     def add(key: Key, low: Floats, high: Floats) -> None:
-        if low.size:
+        if low.size and np.isfinite(high).any() | np.isfinite(low).any():
             least, most = found.get(key, (math.inf, -math.inf))
             ends = np.clip([min(least, low.min()), max(most, high.max())], every[key].low, every[key].high)
             found[key] = (float(ends[0]), float(ends[1]))

@@ -33,6 +33,7 @@ class Needs:
     poles: tuple[float, ...] = ()
     degenerate: tuple[bool, bool] = (False, False)  # the noise vanishes there
     sticky: tuple[bool, bool] = (False, False)  # mass can rest exactly there, and a test tells it apart
+    walls: tuple[float, ...] = ()  # the jumps of a `when`, which edges of cells should follow
 
 
 class Survey:
@@ -70,6 +71,11 @@ class Survey:
             tuple(found.poles),
             degenerate,
             sticky,
+            tuple(
+                x
+                for test, others in self._conditions()
+                for x in features(test, self._name, windows, others).jumps
+            ),
         )
 
     def reach(self, start: float, outward: int) -> float:
@@ -104,6 +110,17 @@ class Survey:
                 for owner, name in ((index, self._name), (interaction.source, OTHER + self._name)):
                     if owner in self._owners:
                         yield interaction.kernel.expr, name, both
+
+    def _conditions(self) -> Iterator[tuple[Expr, dict[str, Window]]]:
+        """Each test in a `when` that reads the variable alone, and the ranges of other names."""
+        for index in self._owners:
+            for event in self._model.species[index].thresholds:
+                tests = (
+                    node
+                    for node in walk(event.formula.expr)
+                    if isinstance(node, Call) and node.op in COMPARISONS
+                )
+                yield from ((test, self._ranges(index)) for test in tests if names(test) == {self._name})
 
     def _at(self, expr: Expr, name: str, x: Floats, ranges: Mapping[str, Window]) -> Floats:
         """A row for each x, and a column for each of a few scattered values of the other names."""
@@ -167,10 +184,14 @@ class Survey:
         """Whether an end is degenerate, and whether it is sticky."""
         (low, high), outward = self._windows[self._key], 2 * side - 1
         end = (low, high)[side]
-        if self._variable.boundary != "closed" or end != (self._variable.low, self._variable.high)[side]:
+        if self._variable.boundary == "periodic" or end != (self._variable.low, self._variable.high)[side]:
             return False, False
         hair = max(1e-12 * (high - low), 100 * math.ulp(end))
         x = end - outward * hair * np.array([0, 1, 1e6])
+        if any(np.ptp(evaluate(test, {self._name: x[:2]})) for test, _ in self._conditions()):
+            return False, True
+        if self._variable.boundary != "closed":
+            return False, False
 
         def arrives(speed: Floats) -> Floats:
             """A speed that fades no faster than a root of the distance gets there in a finite time."""

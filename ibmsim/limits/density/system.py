@@ -1,7 +1,7 @@
 """The limit equation on a fixed grid: one ordinary differential equation for a vector of masses."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,39 +10,21 @@ from ibmsim.errors import RunError
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import Call, Expr, Number, names, walk
+from ibmsim.formula.written import Formula
 from ibmsim.limits.common.formulas import names_read, rate_formulas
-from ibmsim.limits.density.coefficients import Coefficient
+from ibmsim.limits.density.arrivals import Arrivals
 from ibmsim.limits.density.cohorts import Pairs
-from ibmsim.limits.density.faults import NEGLIGIBLE, Checked, Fault, require_finite_self_interaction
+from ibmsim.limits.density.effects import Effect
+from ibmsim.limits.density.environment import Environment
+from ibmsim.limits.density.faults import NEGLIGIBLE, require_finite_self_interaction, single
 from ibmsim.limits.density.interactions import Field
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.motion import Motion
-from ibmsim.limits.density.offspring import Offspring
 from ibmsim.limits.density.population import NONE, Part, Population
-from ibmsim.limits.density.regimes import Jump
-from ibmsim.limits.density.start import joint
-from ibmsim.model.population import Immigration, Interaction
-
-# Growth by more e-folds than this can lift the round-off of an FFT into sight.
-_AMPLIFICATION = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Channel:
-    """The mutant children of one birth, or the others."""
-
-    birth: int  # index among the parent's `births`
-    mutant: bool
-    child: int  # index of a species
-    offspring: Offspring
-    jump: bool  # the child replaces its parent
-    nearby: bool  # children resemble their parent, so that a thin tail can grow by itself
-
-    def rate(self, part: Part) -> Floats:
-        rate, probability = part.births[self.birth], part.mutations[self.birth]
-        if probability is NONE:
-            return rate
-        return rate * (probability if self.mutant else 1 - probability)
+from ibmsim.limits.density.thresholds import Thresholds
+from ibmsim.limits.density.transfer import Transfer
+from ibmsim.model.environment_noise import EnvironmentNoise
+from ibmsim.model.population import Interaction
 
 
 @dataclass(eq=False)
@@ -53,46 +35,57 @@ class Stage:
     state: Floats
     slope: Floats
     parts: list[list[Part]]
+    transfer: Transfer
     motions: list[dict[str, Motion]] = field(default_factory=list)
-    own: list[list[Floats]] = field(default_factory=list)  # per part: clonal births less deaths and jumps
-    faults: list[tuple[int, Floats, Fault]] = field(
-        default_factory=list
-    )  # of laws, with the births concerned
-    error: RunError | None = None
+    own: list[list[Floats]] = field(default_factory=list)  # per part: clonal births less removals
 
 
 class System:
-    """Masses are individuals / K. Without cohorts, a state may have leading dimensions: a batch."""
+    """The state holds each species, the counts of events, the hazards of random jumps, and the environment.
 
-    def __init__(self, layout: Layout, cohorts: bool = True) -> None:
+    Masses and counts are individuals / K. With births and deaths alone and no cohorts, a state may have leading
+    dimensions: a batch.
+    """
+
+    def __init__(self, layout: Layout, cohorts: bool = True, noise: EnvironmentNoise | None = None) -> None:
         self.layout, self.model = layout, layout.model
+        model, self.noise = layout.model, noise or EnvironmentNoise(layout.model, [0, 0])
+        paired = {i for event in model.events if event.partner for i in (event.actor, event.partner.species)}
         self.populations: list[Population] = []
-        for index, species in enumerate(self.model.species):
-            offset = sum(len(one.initial) for one in self.populations)
-            self.populations.append(Population(species, layout.axes_of(index), self.model.K, offset, cohorts))
-        self.initial = np.concatenate([one.initial for one in self.populations])
-        self.channels = [list(self._channels(index)) for index in range(len(self.populations))]
-        self._felt = [names_read(species) for species in self.model.species]
+        offset = 0
+        for index, species in enumerate(model.species):
+            followed = cohorts and index not in paired and not species.thresholds
+            self.populations.append(Population(species, layout.axes_of(index), model.K, offset, followed))
+            offset += len(self.populations[-1].initial)
+        counted = [(i, e.counter) for i, one in enumerate(model.species) for e in one.events if e.counter]
+        self.counters = {key: place for place, key in enumerate(counted, offset)}
+        jumps = [(i, j, jump) for i, one in enumerate(model.environment) for j, jump in enumerate(one.jumps)]
+        random = [(i, j) for i, j, jump in jumps if isinstance(jump.trigger, Formula)]
+        self.hazards = {key: place for place, key in enumerate(random, offset + len(counted))}
+        self.tallies = slice(offset, offset + len(counted) + len(random))
+        self.environment = Environment(model, self.populations, self.tallies.stop, self.noise)
+        starts = [one.initial for one in self.populations]
+        self.initial = np.concatenate(
+            [*starts, np.zeros(len(counted) + len(random)), self.environment.initial]
+        )
+
+        self.effects = [
+            [Effect(event, action, self.populations, layout) for action, event in enumerate(species.actions)]
+            for species in model.species
+        ]
+        self._rated = [[e for e in own if isinstance(e.event.trigger, Formula)] for own in self.effects]
+        self.channels = [[channel for effect in own for channel in effect.channels] for own in self._rated]
+        self.thresholds = [Thresholds(*pair) for pair in zip(self.populations, self.effects, strict=True)]
+        self.felt = [names_read(species) for species in model.species]
         self.fields = [
-            dict(self._fields(one, felt)) for one, felt in zip(self.populations, self._felt, strict=True)
+            dict(self._fields(one, felt)) for one, felt in zip(self.populations, self.felt, strict=True)
         ]
         self._pairs = [
             {name: self._pair(one, f.interaction) for name, f in fields.items()}
             for one, fields in zip(self.populations, self.fields, strict=True)
         ]
-        self._arrivals = [
-            [_Arrivals(source, one) for source in one.species.immigration] for one in self.populations
-        ]
+        self.arrivals = [[Arrivals(event, one) for event in one.species.arrivals] for one in self.populations]
         self.evaluations = 0
-
-    def _channels(self, index: int) -> Iterator[Channel]:
-        parent, space = self.populations[index], [axis.name for axis in self.model.space]
-        for number, birth in enumerate(parent.species.births):
-            for mutant in (False, True) if birth.mutation else (False,):
-                offspring = Offspring(birth, mutant, parent.axes, self.populations[birth.species].axes, space)
-                drawn = birth.offspring | (birth.mutation.offspring if birth.mutation and mutant else {})
-                nearby = birth.species == index and all(name in law.names for name, law in drawn.items())
-                yield Channel(number, mutant, birth.species, offspring, isinstance(birth, Jump), nearby)
 
     def _fields(self, target: Population, felt: frozenset[str]) -> Iterator[tuple[str, Field]]:
         species = target.species
@@ -132,9 +125,10 @@ class System:
             interaction, self.model.space, target.origin, source.origin, {*target.mobile, *source.mobile}
         )
 
-    def parts(self, t: float, state: Floats, wanted: list[Collection[str]]) -> list[list[Part]]:
-        """Each species' grid and cohorts, with the `wanted` interactions among their values."""
+    def parts(self, t: float, state: Floats, wanted: Sequence[Collection[str]]) -> list[list[Part]]:
+        """Each species' grid and cohorts, with the `wanted` interactions and environment among their values."""
         parts = [one.parts(t, state) for one in self.populations]
+        self.environment.read(state, parts, wanted)
         totals: dict[int, Floats] = {}
         for index, target in enumerate(self.populations):
             for name, operator in self.fields[index].items():
@@ -170,54 +164,54 @@ class System:
     def evaluate(self, t: float, state: Floats) -> Stage:
         """Rates outside their domain are held inside it: `check` says whether that matters."""
         self.evaluations += 1
-        stage = Stage(t, state, np.zeros(state.shape), self.parts(t, state, list(self._felt)))
+        parts, slope = self.parts(t, state, self.felt), np.zeros(state.shape)
+        stage = Stage(t, state, slope, parts, Transfer(self, parts, slope))
         with np.errstate(all="ignore"):
             for index in range(len(self.populations)):
                 self._add_species(stage, index)
+            for index, loss in stage.transfer.losses.items():
+                stage.own[index][0] = stage.own[index][0] - loss
+            try:
+                self._add_outside(stage)
+            except RunError as error:
+                stage.transfer.error = error
         return stage
 
     def _add_species(self, stage: Stage, index: int) -> None:
-        one, parts = self.populations[index], stage.parts[index]
-        grid, change = parts[0], one.on_grid(stage.slope)
-        one.rates.fill(grid)
-        if one.cohort_rates and len(parts) > 1:
-            one.cohort_rates.fill(parts[1])
-        own = [-part.death for part in parts]
-        for channel in self.channels[index]:
-            rates = [channel.rate(part) for part in parts]
-            if sign := channel.offspring.clonal - channel.jump:
-                own = [total + sign * rate for total, rate in zip(own, rates, strict=True)]
-            if channel.offspring.clonal:
-                continue
-            births = rates[0] * grid.mass
-            for part, rate in zip(parts[1:], rates[1:], strict=True):
-                assert part.placement is not None
-                births = births + part.placement.deposit(rate * part.mass)
-            tails = bool(rates[0].max() * self.model.end > _AMPLIFICATION)
-            children = channel.offspring(births.reshape(-1, *one.shape), grid.values, tails)
-            arrivals = self.populations[channel.child].on_grid(stage.slope)
-            arrivals += children.reshape(stage.state.shape[:-1] + children.shape[1:])
-            stage.faults += [
-                (index, births, Fault(law, where)) for law, where in channel.offspring.undefined()
-            ]
+        one, parts = self.populations[index], [part.fill() for part in stage.parts[index]]
+        grid, change, own = parts[0], one.on_grid(stage.slope), [NONE] * len(parts)
+        for effect in self._rated[index]:
+            growth, _, _ = stage.transfer.happen(effect, parts, [part.rates[effect.action] for part in parts])
+            own = [total + rate for total, rate in zip(own, growth, strict=True)]
         change += own[0] * grid.mass
         stage.own.append(own)
         stage.motions.append(dict(one.motions(grid, self.model.end)))
         for motion in stage.motions[-1].values():
             motion.add(grid.mass, change)
+            if self.thresholds[index].effects:
+                stage.transfer.cross(index, motion)
         if len(parts) > 1:
             stage.slope[one.cohorts] = own[1] * parts[1].mass
             for name, stretch in one.positions.items():
                 stage.slope[stretch] = one.velocity(name, parts[1], stage.state)
-        if self._arrivals[index]:
-            try:
-                change += self.immigration(index, stage.t)
-            except RunError as error:
-                stage.error = error
 
-    def immigration(self, index: int, t: float) -> Floats:
-        """The mass that arrives at each node of a species per unit of time."""
-        return self.model.volume * sum((arrivals(t) for arrivals in self._arrivals[index]), NONE)
+    def _add_outside(self, stage: Stage) -> None:
+        """Immigration and the environment."""
+        means = self.outside(stage.t, stage.state)
+        for index, sources in enumerate(self.arrivals):
+            for source in (source for source in sources if isinstance(source.event.trigger, Formula)):
+                stage.transfer.arrive(index, self.model.volume * source(means))
+        self.environment.add_slope(stage.t, stage.state, stage.parts, stage.slope)
+        for (variable, jump), place in self.hazards.items():
+            one = self.model.environment[variable]
+            values = self.environment.values(one.name, stage.t, stage.state, stage.parts)
+            rate = one.jumps[jump].trigger
+            assert isinstance(rate, Formula)
+            stage.slope[place] = single(rate, "rate", {name: np.mean(x) for name, x in values.items()})
+
+    def outside(self, t: float, state: Floats) -> dict[str, Floats]:
+        """What a formula without an individual sees: the time, and the mean of each variable."""
+        return {"t": np.array(t)} | {key: x.mean() for key, (_, x) in self.environment.levels(state).items()}
 
     def check(self, stage: Stage) -> RunError | None:
         """The first rate, kernel or law that has left its domain where there is mass."""
@@ -233,34 +227,10 @@ class System:
                 for fault in part.faults:
                     if error := fault.error(part.mass, total, part.values, name):
                         return error
-        for index, births, fault in stage.faults:
-            values, name = stage.parts[index][0].values, self.populations[index].species.name
-            if error := fault.error(births, float(births.sum()), values, name):
-                return error
-        return stage.error
+        return stage.transfer.check()
 
 
 def _bare(expr: Expr) -> frozenset[str]:
     """The names in a divisor, unless a constant keeps it away from zero."""
     at_zero = fold(expr, dict.fromkeys(names(expr), 0.0))
     return frozenset() if isinstance(at_zero, Number) and abs(at_zero.value) > 1e-9 else names(expr)
-
-
-class _Arrivals:
-    def __init__(self, source: Immigration, population: Population) -> None:
-        self._source, self._population = source, population
-        self._rate = Checked(source.rate, Coefficient.on_grid(source.rate.expr, {}), "rate")
-        self._changes = any("t" in law.names for law in source.state.values())
-        self._shares: Floats | None = None
-
-    def __call__(self, t: float) -> Floats:
-        faults: list[Fault] = []
-        name, rate = self._population.species.name, self._rate({"t": t}, faults)
-        for fault in faults:
-            if error := fault.error(np.ones(1), 1, {"t": t}, name):
-                raise error
-        if rate == 0:
-            return rate
-        if self._shares is None or self._changes:
-            self._shares = joint(self._source.state, self._population.axes, t, name)
-        return rate * self._shares

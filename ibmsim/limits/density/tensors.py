@@ -43,10 +43,30 @@ class Contraction:
 
             self._sparse = csr_array(self._table[0].T)
 
+    def load_entries(self, shape: Sequence[int], indices: Sequence[Any], entries: Floats) -> None:
+        """A table of this shape that is zero but for some entries, given with an index for each label."""
+        from scipy.sparse import csr_array
+
+        shared, inner, new = (
+            sum((indices[i] * math.prod(shape[j] for j in group[k + 1 :]) for k, i in enumerate(group)), 0)
+            for group in self._groups
+        )
+        blocks, rows, columns = (math.prod(shape[i] for i in group) for group in self._groups)
+        self._new = tuple(shape[i] for i in self._groups[2])
+        self._table = np.empty((blocks, rows, 0))
+        *places, entries = np.broadcast_arrays(shared * columns + new, shared * rows + inner, entries)
+        self._sparse = csr_array(
+            (entries.ravel(), tuple(place.ravel() for place in places)), (blocks * columns, blocks * rows)
+        )
+
     def __call__(self, values: Floats) -> Floats:
         ordered = values.transpose(self._order)
         flat = ordered.reshape(len(self._table), -1, self._table.shape[1])
-        product = flat @ self._table if self._sparse is None else (self._sparse @ flat[0].T).T
+        if self._sparse is None:
+            product = flat @ self._table
+        else:
+            lines = self._sparse @ flat.transpose(0, 2, 1).reshape(-1, flat.shape[1])
+            product = lines.reshape(len(flat), -1, flat.shape[1]).transpose(0, 2, 1)
         return product.reshape(ordered.shape[: self._kept] + self._new)
 
 

@@ -1,22 +1,27 @@
 """One solution on one grid, from the start to the end or to the first reason to stop."""
 
+import bisect
+import heapq
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ibmsim.errors import RunError
 from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.evaluate import Floats
-from ibmsim.limits.common.formulas import drawn_laws, names_read, rate_formulas
+from ibmsim.limits.common.formulas import drawn_laws, rate_formulas
 from ibmsim.limits.density import recording
+from ibmsim.limits.density.jumps import Jumps
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.occupancy import Occupancy
+from ibmsim.limits.density.passages import Passages
 from ibmsim.limits.density.stepping import OdeStepper, StalledError, Step, Stepper
 from ibmsim.limits.density.system import System
 from ibmsim.limits.solution import Progress
+from ibmsim.model.environment_noise import EnvironmentNoise
 from ibmsim.process import Arrays
 
 _HEAVIEST = 1e150  # beyond this the square of a mass overflows
@@ -33,11 +38,13 @@ class Trial:
     failure: str | None = None
     evaluations: int = 0
     cohorts: int = 0
+    averaged: bool = False  # over the quantiles of a draw
 
 
 def is_ode(layout: Layout) -> bool:
     """Whether there are only a few masses, at fixed states."""
-    return not layout.gridded and sum(layout.nodes) <= 200
+    cells = sum(math.prod(variable.cells) for variable in layout.model.environment)
+    return not layout.gridded and sum(layout.nodes) + cells <= 200
 
 
 def stops(layout: Layout) -> Iterator[float]:
@@ -45,21 +52,32 @@ def stops(layout: Layout) -> Iterator[float]:
     model = layout.model
     exprs = [expr for species in model.species for expr in rate_formulas(species)]
     exprs += [a for species in model.species for law in drawn_laws(species) for a in law.arguments]
+    exprs += [formula.expr for variable in model.environment for formula in variable.formulas()]
+    exprs += [passage.condition.expr for passage in model.passages]
     windows = {key[1]: window for key, window in layout.windows.items()}
     return itertools.chain(breakpoints(exprs, "t", 0.0, model.end, windows), [model.end])
 
 
-def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edge: bool = False) -> Trial:
+def attempt(
+    layout: Layout,
+    tolerance: float,
+    progress: Progress,
+    give_up_at_edge: bool = False,
+    noise: EnvironmentNoise | None = None,
+) -> Trial:
     """With `give_up_at_edge`, stop as soon as mass reaches the edge of a window that could be wider."""
     trial = Trial(layout, tolerance, Occupancy(layout))
     progress(0)
     try:
-        system = System(layout)
+        system = System(layout, noise=noise)
     except RunError as error:
         trial.failure = str(error)
         return trial
     trial.cohorts = sum(one.count for one in system.populations)
-    model = system.model
+    meshes = [c.size.mesh for own in system.effects for effect in own for c in effect.channels]
+    meshes += [amount.mesh for own in system.effects for effect in own for amount in effect.releases.values()]
+    trial.averaged = any(not draw.exact for mesh in meshes for draw in mesh.draws)
+    model, passages = system.model, Passages(system)
     observed = any(species.observe for species in model.species) or any(
         a.graded for a in layout.axes.values()
     )
@@ -68,14 +86,19 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
     )
 
     def record(step: Step, until: float) -> None:
-        while times and times[-1][0] <= until:
+        passages.watch(step)
+        while times and times[-1][0] <= until and not (step.jumps and times[-1][0] == step.end):
             t, whole = times.pop()
             if whole:
-                trial.snapshots.append(recording.snapshot(system, step.at(t)))
+                trial.snapshots += [recording.snapshot(system, step.at(t))] if t <= passages.end else []
             else:
                 state = step.at(t)
-                trial.rows.append(recording.row(system, t, state) if t else recording.first_row(system))
-                trial.gross.append(recording.row(system, t, state, True) if observed else trial.rows[-1])
+                founders = not t and np.array_equal(state, system.initial)
+                row = recording.first_row(system) if founders else recording.row(system, t, state)
+                trial.rows.append(passages.completed(row, t))
+                trial.gross.append(
+                    passages.completed(recording.row(system, t, state, True) if observed else row, t)
+                )
             progress(t / model.end if model.end else 1)
 
     last = None
@@ -89,7 +112,9 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
             trial.occupancy.observe(system, last.stage)
             leaving = give_up_at_edge and bool(trial.occupancy.breaches())
             trial.occupancy.look(system, last.stage, leaving or last.end == model.end)
-            if leaving:
+            if passages.end < last.end:
+                record(_standstill(last, model.end), model.end)
+            if leaving or passages.end < last.end:
                 break
             if last.stage.state.max() > _HEAVIEST:
                 raise StalledError
@@ -104,34 +129,59 @@ def attempt(layout: Layout, tolerance: float, progress: Progress, give_up_at_edg
 
 
 def march(system: System, tolerance: float) -> Iterator[Step]:
-    """Every step from the start to the end. The first has no length."""
-    stepper = (OdeStepper if is_ode(system.layout) else Stepper)(system, tolerance)
-    step = Step(0.0, 0.0, system.evaluate(0.0, system.initial), lambda _: system.initial)
-    yield step
-    model, earlier, taken = system.model, step, 0
-    closed = not any(species.immigration for species in model.species)
-    timeless = not any("t" in names_read(species) for species in model.species)
-    for stop in stops(system.layout):
-        for step in stepper.steps(step.end, stop, step.stage.state):  # noqa: B020
-            yield step
-            taken += 1
-            over = closed and not any(step.stage.state[one.masses].any() for one in system.populations)
-            if timeless and taken > 20 and step.end > 1.5 * earlier.end:
-                change, elapsed = _change(earlier, step), step.end - earlier.end
-                # Settled: no mass, however small, would move by the tolerance if it kept its pace.
-                over |= change * model.end < 0.01 * tolerance * elapsed or (
-                    change < 1e-14 and elapsed > 1e-9 * model.end
+    """Every step from the start to the end. The first has no length, and nor has that of a jump."""
+    stepper, jumps = (OdeStepper if is_ode(system.layout) else Stepper)(system, tolerance), Jumps(system)
+
+    def jumped(t: float, state: Floats) -> Step:
+        after = jumps.apply(t, state)
+        return Step(t, t, system.evaluate(t, after), lambda _: after)
+
+    def steps(step: Step) -> Iterator[Step]:
+        for stop in heapq.merge(_apart(stops(system.layout), jumps.times), jumps.times):
+            while step.end < stop:
+                for step in stepper.steps(step.end, stop, step.stage.state):  # noqa: B020
+                    moment = jumps.first_within(step)
+                    if moment is not None and moment < step.end:
+                        step = Step(step.start, moment, system.evaluate(moment, step.at(moment)), step.at)
+                    if moment is not None or jumps.is_set(step.end):
+                        yield replace(step, jumps=True)
+                        yield (step := jumped(step.end, step.stage.state))
+                        break
+                    yield step
+
+    yield (earlier := jumped(0.0, system.initial))
+    model, taken = system.model, 0
+    undisturbed = not (jumps.times or model.environment or model.passages)
+    closed = undisturbed and not any(species.arrivals for species in model.species)
+    timeless = undisturbed and not any("t" in read for read in system.felt)
+    for step in steps(earlier):
+        yield step
+        taken += 1
+        over = closed and not any(step.stage.state[one.masses].any() for one in system.populations)
+        if timeless and taken > 20 and step.end > 1.5 * earlier.end:
+            change, elapsed = _change(earlier, step), step.end - earlier.end
+            # Settled: no mass, however small, would move by the tolerance if it kept its pace.
+            over |= change * model.end < 0.01 * tolerance * elapsed or (
+                change < 1e-14 and elapsed > 1e-9 * model.end
+            )
+            if isinstance(stepper, Stepper):
+                # Steps at the edge of stability would keep a steady state trembling for ever.
+                calm = change < 100 * tolerance and model.end > 100 * step.end
+                stepper.ceiling = min(
+                    model.limit.step or math.inf, elapsed / taken * 0.7 if calm else math.inf
                 )
-                if isinstance(stepper, Stepper):
-                    # Steps at the edge of stability would keep a steady state trembling for ever.
-                    calm = change < 100 * tolerance and model.end > 100 * step.end
-                    stepper.ceiling = min(
-                        model.limit.step or math.inf, elapsed / taken * 0.7 if calm else math.inf
-                    )
-                earlier, taken = step, 0
-            if over:
-                yield _standstill(step, model.end)
-                return
+            earlier, taken = step, 0
+        if over:
+            yield _standstill(step, model.end)
+            return
+
+
+def _apart(times: Iterator[float], others: list[float]) -> Iterator[float]:
+    """Without those that are one of the `others` but for rounding."""
+    for t in times:
+        near = others[max((place := bisect.bisect(others, t)) - 1, 0) : place + 1]
+        if all(other == t or abs(other - t) > 64 * math.ulp(t) for other in near):
+            yield t
 
 
 def _change(earlier: Step, now: Step) -> float:

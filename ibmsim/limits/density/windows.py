@@ -7,6 +7,7 @@ import numpy as np
 
 from ibmsim.formula.interval import bounds
 from ibmsim.formula.tree import names
+from ibmsim.formula.written import Formula
 from ibmsim.limits.density.cost import cost
 from ibmsim.limits.density.grading import Focus
 from ibmsim.limits.density.layout import Layout
@@ -86,7 +87,7 @@ def _best_growth(layout: Layout, key: Key, window: Window) -> float:
         ranges = {k[1]: layout.windows[k] for k in layout.keys_of(index)}
         ranges |= {key[1]: window, "t": (0.0, layout.model.end)}
         for event in species.events if key in layout.keys_of(index) else ():
-            if key[1] in event.rate.names:
+            if isinstance(event.trigger, Formula) and key[1] in event.rate.names:
                 least, most = bounds(event.rate.expr, dict.fromkeys(names(event.rate.expr), 1.0) | ranges)
                 best = most if len(event.products) > event.removes_actor else -max(least, 0)
                 total += best if math.isfinite(best) else 0

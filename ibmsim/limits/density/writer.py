@@ -1,16 +1,19 @@
 """The large-population equation of a model, written for people: as text or as LaTeX."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from ibmsim.formula import show as written
 from ibmsim.formula.derivative import simplify
-from ibmsim.formula.tree import ZERO, Call, Expr, Name, Number, names, substitute
-from ibmsim.formula.written import Law
+from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, names, substitute
+from ibmsim.formula.written import Formula, Law
 from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.kernels import OTHER
-from ibmsim.limits.density.regimes import Jump
-from ibmsim.model.population import Birth, Interaction, PopulationModel, Species, Variable
+from ibmsim.model.compartments import without_factor
+from ibmsim.model.environment import EnvironmentVariable
+from ibmsim.model.events import PARTNER, Event, Product, Schedule, Threshold
+from ibmsim.model.population import Interaction, PopulationModel, Species, Variable
 
 _WIDTH = 90  # a longer equation in text gets a line for each term
 
@@ -18,11 +21,12 @@ _WIDTH = 90  # a longer equation in text gets a line for each term
 def density_equation(model: PopulationModel, latex: bool = False, local: bool = False) -> list[str]:
     """A line for each species, each followed by its interactions, offspring laws and boundaries."""
     writer = Writer(model, latex, local)
-    return [line for index in range(len(model.species)) for line in writer.species(index)]
+    lines = [line for index in range(len(model.species)) for line in writer.species(index)]
+    return lines + [line for variable in model.environment for line in writer.environment(variable)]
 
 
 class Writer(Notation):
-    """Primed names belong to the other individual: the parent, or the partner in an interaction."""
+    """Primed names belong to the other individual: the actor of an event, or the other in an interaction."""
 
     def __init__(self, model: PopulationModel, latex: bool, local: bool = False) -> None:
         super().__init__(latex)
@@ -30,9 +34,10 @@ class Writer(Notation):
         taken = set(model.parameters)
         for species in model.species:
             taken |= {*species.variable_names, *(interaction.name for interaction in species.interactions)}
-        self._density, self._kernel, self._shift = (
+        taken |= {variable.name for variable in model.environment}
+        self._density, self._kernel, self._shift, self._flux = (
             next((letter for letter in letters if letter not in taken), letters[0])
-            for letters in ("nρνf", "MQPΓ", "ξζz")
+            for letters in ("nρνf", "MQPΓ", "ξζz", "JΦΨ")
         )
         self._definitions: list[str] = []
         self._laws = 0
@@ -68,7 +73,7 @@ class Writer(Notation):
     def species(self, index: int) -> list[str]:
         species, density = self.model.species[index], self.density(index)
         self._definitions = [self._interaction(interaction) for interaction in species.interactions]
-        terms = list(self.terms(index))
+        terms, jumps = list(self.terms(index)), list(self._jumps(index))
         self._definitions += [
             self._boundary(v)
             for v in species.variables
@@ -78,35 +83,124 @@ class Writer(Notation):
         left = self.either(
             f"{d}{density}/{d}t", rf"\partial_t {density}" if species.variables else rf"\dot{{{density}}}"
         )
-        first, *rest = terms or ["+ 0"]
-        head = f"{left} = {first.removeprefix('+ ')}".replace("= - ", "= -", 1)
-        if self.latex or len(" ".join([head, *rest])) <= _WIDTH:
-            lines = [" ".join([head, *rest])]
-        else:
-            lines = [head, *(" " * (len(left) + 1) + term for term in rest)]
+        lines = self._sum(left, terms) + jumps
         if not self.latex:
             arguments = ", ".join(["t", *species.variable_names])
             lines.insert(0, f"{density}({arguments}) is the density of {species.name}:")
         return lines + [self.either("  ", "") + line for line in self._definitions]
 
+    def _sum(self, left: str, terms: Sequence[str]) -> list[str]:
+        first, *rest = terms or ["+ 0"]
+        head = f"{left} = {first.removeprefix('+ ')}".replace("= - ", "= -", 1)
+        if self.latex or len(" ".join([head, *rest])) <= _WIDTH:
+            return [" ".join([head, *rest])]
+        return [head, *(" " * (len(left) + 1) + term for term in rest)]
+
+    def environment(self, variable: EnvironmentVariable) -> list[str]:
+        """Its equation and its jumps, then its interactions."""
+        name, d = self._name(variable.name), "∂" if variable.cells else "d"
+        local = [axis.name for axis in self.model.space if variable.cells]
+        self._definitions = [self._interaction(interaction, local) for interaction in variable.interactions]
+        terms = ["+ " + self.formula(variable.drift.expr)] if variable.drift else []
+        if variable.diffusion:
+            terms.append("+ " + self.times(Number(variable.diffusion), self.either("Δ", r"\Delta ") + name))
+        terms += [
+            "- " + self._derivative(a, 1, self.times(v.expr, name)) for a, v in variable.velocity.items()
+        ]
+        if variable.noise:
+            terms.append("+ " + self.times(variable.noise.expr, self.either("dB/dt", r"\dot B")))
+        jumps = []
+        for event in (event for event in self.model.events if variable.name in event.releases):
+            assert event.actor is not None
+            over = [n for n in self.model.species[event.actor].variable_names if n not in local]
+            term = "+ " + self._over_actors(event, event.releases[variable.name].expr, over)
+            if isinstance(event.trigger, Schedule):
+                jumps.append(
+                    self._when(event.trigger, event.counter) + name + self.words(" changes by ") + term[2:]
+                )
+            else:
+                terms.append(term)
+        for jump in variable.jumps:
+            when = self._when(jump.trigger) if isinstance(jump.trigger, Schedule) else ""
+            if isinstance(jump.trigger, Formula):
+                when = self.words("at rate ") + self.formula(jump.trigger.expr) + self.words(": ")
+            jumps.append(when + name + self.words(" jumps to ") + self.law(jump.to))
+        left = self.either(f"{d}{name}/{d}t", rf"\partial_t {name}")
+        return self._sum(left, terms) + jumps + [self.either("  ", "") + line for line in self._definitions]
+
+    def _when(self, schedule: Schedule, name: str | None = None) -> str:
+        times = [f"{t:.6g}" for t in schedule.times]
+        shown = times if len(times) < 5 else [*times[:2], self.either("…", r"\dots"), times[-1]]
+        label = self.words(" (") + self.name(name) + self.words(")") if name else ""
+        return self.words("at ") + f"t = {', '.join(shown)}" + label + self.words(": ")
+
+    def _jumps(self, index: int) -> Iterator[str]:
+        """A line for each event at set times that changes the species, and for each of its thresholds."""
+        for event in (e for e in self.model.scheduled if isinstance(e.trigger, Schedule) and e.trigger.times):
+            assert isinstance(event.trigger, Schedule)
+            if terms := list(self._event_terms(index, [event])):
+                change = " ".join(terms).removeprefix("+ ")
+                yield (
+                    self._when(event.trigger, event.counter)
+                    + self.density(index)
+                    + self.words(" changes by ")
+                    + change
+                )
+        for event in self.model.species[index].thresholds:
+            self._definitions.append(
+                self._flux_of(event) + self.words(" is the flux into ") + self.formula(event.formula.expr)
+            )
+
+    def _flux_of(self, event: Event, primed: Collection[str] = ()) -> str:
+        assert event.actor is not None and event.counter
+        symbol = self.indexed(self._name(self._flux), event.counter)
+        arguments = (
+            self._name(name, name in primed) for name in self.model.species[event.actor].variable_names
+        )
+        return f"{symbol}({', '.join(arguments)})" if primed else symbol
+
+    def _event_terms(self, index: int, events: Sequence[Event]) -> Iterator[str]:
+        """What these events add to a species and take from it."""
+        growth: Expr = ZERO
+        gains, losses = [], []
+        for event in (event for event in events if event.actor is not None):
+            rated = not isinstance(event.trigger, Threshold)
+            for product in (product for product in event.products if product.species == index):
+                for size, drawn in _channels(product):
+                    copy = (
+                        event.actor == index
+                        and product.copies == "actor"
+                        and not (drawn or product.dispersal)
+                    )
+                    if copy and rated and not (event.partner or names(size) & event.draws.keys()):
+                        growth = growth + event.formula.expr * size
+                    else:
+                        gains.append("+ " + self._gain(event, product, size, drawn))
+            if event.actor == index and event.removes_actor:
+                growth = growth - event.formula.expr if rated else growth
+                losses += [] if rated else ["- " + self._flux_of(event)]
+            if event.partner and event.partner.species == index and event.partner.removed:
+                assert event.actor is not None
+                over = self.model.species[event.actor].variable_names
+                losses.append(
+                    "- " + self._over_actors(event, ONE, over, own=self.model.species[index].variable_names)
+                )
+        if (growth := simplify(growth)) != ZERO:
+            loss = growth.args[0] if isinstance(growth, Call) and growth.op == "neg" else None
+            yield ("- " if loss else "+ ") + self.times(loss or growth, self.density(index))
+        yield from (*gains, *losses)
+        for event in (e for e in events if e.actor is None and e.products[0].species == index):
+            (batch,), species = event.products, self.model.species[index]
+            mass = batch.mean_count / Name("K") if isinstance(event.trigger, Schedule) else None
+            mass = mass or event.formula.expr * self.model.volume * batch.mean_count
+            law = self._define(species, batch.laws, None, []) if species.variables else ""
+            yield "+ " + (self.times(simplify(mass), law) or "1")
+
     def terms(self, index: int) -> Iterator[str]:
         """The right-hand side, each term with its sign."""
         species, density = self.model.species[index], self.density(index)
-        growth: Expr = ZERO
-        gains = []
-        for origin, parent in enumerate(self.model.species):
-            for birth in (birth for birth in parent.births if birth.species == index):
-                for rate, drawn in _channels(birth):
-                    if origin == index and not drawn and not birth.dispersal:
-                        growth = growth + rate
-                    else:
-                        gains.append(self._gain(origin, birth, rate, drawn))
-        for leaving in (species.death, *(birth.rate for birth in species.births if isinstance(birth, Jump))):
-            growth = growth - leaving.expr if leaving else growth
-        if (growth := simplify(growth)) != ZERO:
-            loss = growth.args[0] if isinstance(growth, Call) and growth.op == "neg" else None
-            yield ("- " if loss else "+ ") + self.times(loss or growth, density)
-        yield from (f"+ {gain}" for gain in gains)
+        steady = [event for event in self.model.events if not isinstance(event.trigger, Schedule)]
+        yield from self._event_terms(index, [event for event in steady if event.actor is not None])
         for name, motion in species.dynamics.items():
             if motion.drift:
                 yield "- " + self._derivative(name, 1, self.times(motion.drift.expr, density))
@@ -117,30 +211,71 @@ class Writer(Notation):
                 )
                 spread = self._derivative(name, 2, self.times(square, density))
                 yield "+ " + self.product(self.either("½", r"\tfrac{1}{2}"), spread)
-        for arrivals in species.immigration:
-            rate = simplify(arrivals.rate.expr * self.model.volume)
-            law = self._define(species, arrivals.state, None, []) if species.variables else ""
-            yield "+ " + (self.times(rate, law) or "1")
+        yield from self._event_terms(index, [event for event in steady if event.actor is None])
 
-    def _gain(self, origin: int, birth: Birth, rate: Expr, drawn: dict[str, Law]) -> str:
-        parent, child = self.model.species[origin], self.model.species[birth.species]
-        moved = {*drawn, *(axis.name for axis in self.model.space if birth.dispersal)}
-        over = [name for name in parent.variable_names if name in moved or name not in child.variable_names]
-        changed = [*over, *(interaction.name for interaction in parent.interactions if over)]
-        primes = {name: Name(OTHER + name) for name in changed}
+    def _renaming(self, event: Event, over: Collection[str], own: Collection[str]) -> dict[str, Expr]:
+        """Primes for what is integrated `over` of the actor, and bare names for the partner's `own` variables."""
+        assert event.actor is not None
+        changed = [*over, *(i.name for i in self.model.species[event.actor].interactions if over)]
+        return {name: Name(OTHER + name) for name in changed} | {PARTNER + name: Name(name) for name in own}
 
-        def seen(law: Law) -> Law:
-            return Law(law.name, tuple(substitute(argument, primes) for argument in law.arguments))
-
-        laws, dispersal = (
-            {name: seen(law) for name, law in drawn.items()},
-            birth.dispersal and seen(birth.dispersal),
+    def _over_actors(
+        self, event: Event, size: Expr, over: Collection[str], kernel: str = "", own: Collection[str] = ()
+    ) -> str:
+        """The integral of an amount for each event, over these variables of the actor and all but the
+        `own` variables of its partner."""
+        assert event.actor is not None
+        primes, actor = self._renaming(event, over, own), self.model.species[event.actor]
+        steps, densities = [self._name(name, True) for name in over], []
+        rate = ONE if isinstance(event.trigger, Threshold) else event.formula.expr
+        mean = ""
+        if names(size) & event.draws.keys():
+            self._definitions += self._draws(event.draws, primes)
+            mean = self.either("E[{}]", r"\mathrm{{E}}[{}]").format(self.formula(substitute(size, primes)))
+        rate = rate if mean else rate * size
+        if event.partner:
+            interaction = actor.interaction(event.partner.interaction)
+            theirs = self.model.species[interaction.source].variable_names
+            weight = substitute(self._kernel_of(interaction), {OTHER + n: Name(PARTNER + n) for n in theirs})
+            share = without_factor(rate, Name(interaction.name)) or rate / Name(interaction.name)
+            rate = share * weight
+            shown = [self.formula(substitute(Name(PARTNER + name), primes)) for name in theirs]
+            densities.append(self.density(interaction.source) + f"({', '.join(shown)})" * bool(shown))
+            steps += [self._name(PARTNER + name) for name in theirs if name not in own]
+        actors = (
+            self._flux_of(event, over)
+            if isinstance(event.trigger, Threshold)
+            else self.density(event.actor, over)
         )
+        return self._integral(
+            steps, self.factor(simplify(substitute(rate, primes))), mean, kernel, actors, *densities
+        )
+
+    def _draws(self, draws: Mapping[str, Law], primes: Mapping[str, Expr]) -> list[str]:
+        lines = [
+            self._name(n) + self.either(" ~ ", r" \sim ") + self.law(_seen(law, primes))
+            for n, law in draws.items()
+        ]
+        return [line for line in lines if line not in self._definitions]
+
+    def _gain(self, event: Event, product: Product, size: Expr, drawn: dict[str, Law]) -> str:
+        assert event.actor is not None
+        actor, child = self.model.species[event.actor], self.model.species[product.species]
+        moved = {*drawn, *(axis.name for axis in self.model.space if product.dispersal)}
+        copied = [name for name in child.variable_names if name not in moved]
+        own = copied if product.copies == "partner" else []
+        over = [name for name in actor.variable_names if name not in copied or product.copies == "partner"]
+        primes = self._renaming(event, over, own)
+        laws = {name: _seen(law, primes) for name, law in drawn.items()}
+        dispersal = product.dispersal and _seen(product.dispersal, primes)
         read = {name for law in (*laws.values(), dispersal) if law for name in law.names}
         read |= {OTHER + axis.name for axis in self.model.space if dispersal}
-        kernel = self._define(child, laws, dispersal, [n for n in over if OTHER + n in read]) if moved else ""
-        factors = self.factor(substitute(rate, primes)), kernel, self.density(origin, over)
-        return self._integral([self._name(name, True) for name in over], *factors)
+        given = [OTHER + n for n in over if OTHER + n in read] + sorted(
+            n for n in read if n.startswith(PARTNER)
+        )
+        kernel = self._define(child, laws, dispersal, given) if moved else ""
+        self._definitions += self._draws(event.draws, primes) if read & event.draws.keys() else []
+        return self._over_actors(event, size, over, kernel, own)
 
     def _define(self, species: Species, laws: dict[str, Law], dispersal: Law | None, given: list[str]) -> str:
         """Adds the meaning of the symbol that it returns: the density of these laws."""
@@ -159,7 +294,7 @@ class Writer(Notation):
             self._name(name) for name in species.variable_names if name in laws or name in space
         )
         if given:
-            arguments += self.either(" | ", r" \mid ") + ", ".join(self._name(name, True) for name in given)
+            arguments += self.either(" | ", r" \mid ") + ", ".join(map(self._name, given))
         symbol = self._name(self._kernel + str(self._laws))
         meaning = symbol + self.words(" is the law of ")
         apart = "\n" + " " * (2 + len(meaning))
@@ -190,28 +325,38 @@ class Writer(Notation):
         }
         return self._name(variable.name) + self.words(f" {fate[variable.boundary]} ") + self._range(variable)
 
-    def _interaction(self, interaction: Interaction) -> str:
-        kernel, space = interaction.kernel.expr, [axis.name for axis in self.model.space]
-        over = list(self.model.species[interaction.source].variable_names)
-        ranged = bool(space) and (math.isfinite(interaction.within) or "distance" in names(kernel))
-        if ranged and math.isfinite(interaction.within):
-            kernel = simplify(
-                kernel * Call("<=", (Name("distance"), Number(float(f"{interaction.within:.12g}"))))
-            )
+    def _kernel_of(self, interaction: Interaction) -> Expr:
+        """With its `within`."""
+        if not (self.model.space and math.isfinite(interaction.within)):
+            return interaction.kernel.expr
+        near = Call("<=", (Name("distance"), Number(float(f"{interaction.within:.12g}"))))
+        return simplify(interaction.kernel.expr * near)
+
+    def _interaction(self, interaction: Interaction, here: Collection[str] = ()) -> str:
+        """A field sums over those who are `here`, at its own position."""
+        kernel, space = self._kernel_of(interaction), [axis.name for axis in self.model.space]
+        kernel = substitute(kernel, {OTHER + name: Name(name) for name in here})
+        over = [name for name in self.model.species[interaction.source].variable_names if name not in here]
+        ranged = bool(space) and "distance" in names(kernel)
         steps = []
         if ranged and self.local:
             over, steps = over[len(space) :], [self._name(self._shift)]
-            here = {OTHER + name: Name(name) for name in space}
-            kernel = substitute(kernel, {"distance": Call("abs", (Name(self._shift),)), **here})
+            own = {OTHER + name: Name(name) for name in space}
+            kernel = substitute(kernel, {"distance": Call("abs", (Name(self._shift),)), **own})
         steps += [self._name(name, True) for name in over]
         integral = self._integral(steps, self.factor(kernel), self.density(interaction.source, over))
         return f"{self._name(interaction.name)} = {integral}"
 
 
-def _channels(birth: Birth) -> list[tuple[Expr, dict[str, Law]]]:
-    rate, mutation = birth.rate.expr, birth.mutation
+def _seen(law: Law, names: Mapping[str, Expr]) -> Law:
+    return replace(law, arguments=tuple(substitute(argument, names) for argument in law.arguments))
+
+
+def _channels(product: Product) -> list[tuple[Expr, dict[str, Law]]]:
+    """The mean number of those that do not mutate and of those that do, each with its laws."""
+    size, mutation = product.mean_count, product.mutation
     if mutation is None:
-        return [(rate, birth.offspring)]
+        return [(size, product.laws)]
     chance = mutation.probability.expr
-    channels = [(rate * (1 - chance), birth.offspring), (rate * chance, birth.offspring | mutation.offspring)]
-    return [(simplify(rate), drawn) for rate, drawn in channels if simplify(rate) != ZERO]
+    channels = [(size * (1 - chance), product.laws), (size * chance, product.laws | mutation.offspring)]
+    return [(simplify(size), drawn) for size, drawn in channels if simplify(size) != ZERO]

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 from ibmsim.limits import density
-from ibmsim.limits.common.formulas import drawn_laws
 from ibmsim.limits.common.notation import Notation
 from ibmsim.limits.density.numbers import with_numbers
 from ibmsim.limits.solution import Progress, Solution
-from ibmsim.model.features import BIRTH_AND_DEATH
+from ibmsim.model.events import Schedule
+from ibmsim.model.features import ENVIRONMENTS, EVENTS, Feature
 from ibmsim.model.population import PopulationModel
 
-FEATURES = BIRTH_AND_DEATH
+FEATURES = (EVENTS | ENVIRONMENTS) - {Feature.RANDOM_ENVIRONMENT, Feature.ENVIRONMENT_THRESHOLDS}
+_MOST_CELLS = 400  # of all fields together
 
 
 def refusal(model: PopulationModel) -> str | None:
@@ -21,9 +24,22 @@ def refusal(model: PopulationModel) -> str | None:
     for species in with_numbers(model).species:
         if "density_sd" in species.observe:
             return f"it writes the column `{species.name}.density_sd`, which an `observe` entry has taken"
-        for law in drawn_laws(species):
-            if law.names & {interaction.name for interaction in species.interactions}:
-                return f"the law `{law.text}` depends on an interaction"
+        felt = {one.name for one in species.interactions} | {one.name for one in model.environment}
+        for event in species.actions:
+            drawn = [
+                law for product in event.products for law in product.every_law() if law is not product.count
+            ]
+            for law in (law for law in (*drawn, *event.draws.values()) if law.names & felt):
+                return f"the law `{law.text}` depends on an interaction or on the environment"
+            if isinstance(event.trigger, Schedule) and event.uses_up_partners:
+                return f"in `{event.name}` those who act at one instant compete for partners"
+            if event in species.thresholds and "t" in event.formula.names:
+                return f"the `when` of `{event.name}` depends on `t`"
+    for variable in model.environment:
+        if any(jump.to.names & {one.name for one in variable.interactions} for jump in variable.jumps):
+            return f"a jump of {variable.name} depends on an interaction"
+    if sum(math.prod(variable.cells) for variable in model.environment) > _MOST_CELLS:
+        return f"the environment has over {_MOST_CELLS} cells"
     return None
 
 
@@ -42,9 +58,10 @@ def equation(model: PopulationModel, latex: bool = False) -> list[str]:
             r"\dot\Sigma = J \Sigma + \Sigma J^\top + Q, \qquad \Sigma = K\,\mathrm{Cov}",
         ),
         write.either(
-            f"Q(φ) = ∫ (death φ² + birth E[φ(child)²] + |noise ∇φ|²{turnover}) n + immigration E[φ²]",
-            r"Q(\varphi) = \int \big( d\,\varphi^2 + b\,\mathrm{E}[\varphi(\text{child})^2]"
-            rf" + |\sigma \nabla\varphi|^2{turnover} \big)\,n + \lambda\,\mathrm{{E}}[\varphi^2]",
+            f"Q(φ) = ∫ (Σ rate E[Δφ²] + |noise ∇φ|²{turnover}) n + immigration E[Δφ²], "
+            "where Δφ is what an event adds to the sum of φ",
+            r"Q(\varphi) = \int \big( \sum_e r_e\,\mathrm{E}[(\Delta_e \varphi)^2]"
+            rf" + |\sigma \nabla\varphi|^2{turnover} \big)\,n + \lambda\,\mathrm{{E}}[(\Delta \varphi)^2]",
         ),
     ]
 

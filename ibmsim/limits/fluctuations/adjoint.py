@@ -5,170 +5,285 @@ martingale of ⟨population, φ⟩ has the bracket Q(φ)/K. Each is a column ove
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ibmsim.formula.derivative import fold
-from ibmsim.formula.evaluate import Floats
-from ibmsim.limits.common.formulas import drawn_laws, names_read
+from ibmsim.errors import RunError
+from ibmsim.formula.derivative import derivative, fold
+from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.moments import mean_and_variance
+from ibmsim.formula.tree import ONE, ZERO
+from ibmsim.formula.written import Formula
 from ibmsim.limits.density.axis import Axis
 from ibmsim.limits.density.coefficients import Coefficient
+from ibmsim.limits.density.effects import Effect
 from ibmsim.limits.density.population import Part, Population
-from ibmsim.limits.density.system import Channel, System
+from ibmsim.limits.density.system import System
+from ibmsim.limits.fluctuations.matrices import Matrix, flat, matrix_of
+from ibmsim.limits.fluctuations.outcomes import Acts, Outcomes, gathering
+from ibmsim.model.events import Event
 from ibmsim.model.population import PopulationModel
-
-Matrix = Any  # dense or sparse
 
 
 class Adjoint:
-    """The linear maps of a system as matrices, which can be transposed."""
+    """The linear maps of a system that do not change with time. The environment's rows follow the species'."""
 
     def __init__(self, model: PopulationModel, system: System) -> None:
         """`model` is as written, and `system` holds the rules of its limit."""
-        self.system, populations = system, system.populations
+        self.system, populations, environment = system, system.populations, system.environment
         ends = list(accumulate((math.prod(one.shape) for one in populations), initial=0))
-        self.size, self.slices = ends[-1], [slice(*pair) for pair in pairwise(ends)]
+        self.slices, shift = [slice(*pair) for pair in pairwise(ends)], ends[-1] - environment.span.start
+        self.outside = {
+            name: slice(s.start + shift, s.stop + shift) for name, s in environment.slices.items()
+        }
+        self.cells, self.size = (
+            slice(ends[-1], ends[-1] + len(environment.initial)),
+            ends[-1] + len(environment.initial),
+        )
         self.fields = [
             {
-                name: _matrix(field, populations[field.interaction.source].shape)
+                name: matrix_of(field, populations[field.interaction.source].shape)
                 for name, field in fields.items()
-                if name in names_read(one.species)
+                if name in felt
             }
-            for one, fields in zip(populations, system.fields, strict=True)
+            for felt, fields in zip(system.felt, system.fields, strict=True)
         ]
         self.differences = [{name: _Differences(one, name) for name in one.mobile} for one in populations]
-        self._timed = any("t" in law.names for one in populations for law in drawn_laws(one.species))
-        self._offspring: list[list[Matrix]] | None = None
+        effects = [effect for own in system.effects for effect in own]
+        self.outcomes = {effect: Outcomes(effect, system, self.slices, self.outside) for effect in effects}
+        self.rated = [effect for effect in effects if isinstance(effect.event.trigger, Formula)]
+        self.conditions = {
+            e: holds.ravel()
+            for one in system.thresholds
+            for e, holds in zip(one.effects, one.holds, strict=True)
+        }
+        for one in system.thresholds:
+            for effect in (
+                effect for effect, leaves in zip(one.effects, one.leaves, strict=True) if not leaves
+            ):
+                raise RunError(
+                    f"{effect.event.name} leaves its actor where its `when` holds, or has a partner"
+                )
+        self.gatherings = {
+            (variable.name, i.source): gathering(
+                system, variable.name, i.source, populations[i.source].parts(0, system.initial)[0]
+            )
+            for variable in system.model.environment
+            for i in variable.interactions
+        }
         self.turnover = [np.zeros(()) for _ in populations]
+        # Under rare mutations the mutant is born in place of a clone that turnover has counted.
+        self.replacements = {e for e in effects if model.scaling.turnover and e.event.name == "mutation"}
         if model.scaling.turnover and model.scaling.eta:
             expr = fold(model.scaling.turnover.expr * model.K**model.scaling.eta, model.parameters)
             self.turnover = [
                 np.nan_to_num(Coefficient.on_grid(expr, one.axes)({})).clip(0) for one in populations
             ]
 
-    def offspring(self, time: float) -> list[list[Matrix]]:
-        """For each channel of each species, from parents (rows) to children. None for clones."""
-        if self._offspring is None or self._timed:
-            self._offspring = [
-                [None if c.offspring.clonal else self._children(one, c, time) for c in channels]
-                for one, channels in zip(self.system.populations, self.system.channels, strict=True)
-            ]
-        return self._offspring
-
-    def _children(self, parent: Population, channel: Channel, time: float) -> Matrix:
-        shape = self.system.populations[channel.child].shape
-
-        def arrivals(births: Floats) -> Floats:
-            return np.broadcast_to(channel.offspring(births, {"t": np.array(time)}), (len(births), *shape))
-
-        return _matrix(arrivals, parent.shape)[0]
-
 
 class Linearisation:
-    """Jᵀ and Q at one instant."""
+    """Jᵀ and Q at one instant: of the rates and the motion, or of one event at a set time."""
 
-    def __init__(self, adjoint: Adjoint, time: float, state: Floats) -> None:
-        self.adjoint, self.time, system = adjoint, time, adjoint.system
-        self.offspring = adjoint.offspring(time)
-        self.masses: list[Floats] = []
-        # Per species, the coefficient of each term of `_terms`, and its slope in each interaction.
-        self.rates: list[list[Floats]] = []
-        self.slopes: list[dict[str, list[Floats]]] = []
-        for index, parts in enumerate(system.parts(time, state, [set(fields) for fields in adjoint.fields])):
-            grid = parts[0]
-            mass = sum((part.placement.deposit(part.mass) for part in parts if part.placement), grid.mass)
-            self.masses.append(np.ravel(mass))
-            self.rates.append(self._coefficients(index, grid.values))
-            self.slopes.append(
-                {name: self._slopes(index, grid.values, name) for name in adjoint.fields[index]}
+    def __init__(
+        self,
+        adjoint: Adjoint,
+        time: float,
+        state: Floats,
+        events: Sequence[Event] | None = None,
+        fired: Mapping[Effect, Floats] | None = None,
+    ) -> None:
+        """With `events`, `fired` is the mass that they make act on each threshold."""
+        self.adjoint, self.time, self.state, system = adjoint, time, state, adjoint.system
+        self._events, parts = events, system.parts(time, state, system.felt)
+        self.grids = [own[0] for own in parts]
+        self.masses = [np.ravel(sum(part.on_grid(part.mass) for part in own)) for own in parts]
+        self.mass = np.concatenate([*self.masses, np.zeros(len(system.environment.initial))])
+        if fired is None:
+            fired = system.evaluate(time, state).transfer.fired if adjoint.conditions else {}
+        effects = (
+            adjoint.rated
+            if events is None
+            else [e for e in adjoint.outcomes if any(e.event is x for x in events)]
+        )
+        actors = {effect: self.masses[effect.index] for effect in effects}
+        actors |= {e: flat(fired.get(e, np.zeros(())), e.actor.shape) for e in adjoint.conditions}
+        self.acts = {
+            e: Acts(adjoint.outcomes[e], self.grids[e.index], mass, self.masses) for e, mass in actors.items()
+        }
+        # The slopes of their amounts, and of the coefficients of motion, in each interaction.
+        self.slopes = {
+            effect: self._slopes(effect.index, adjoint.outcomes[effect].amounts) for effect in actors
+        }
+        moving = [index for index, found in enumerate(adjoint.differences) if found and events is None]
+        self.motions = {index: self._motion(index)(self.grids[index]) for index in moving}
+        self.motion_slopes = {index: self._slopes(index, self._motion(index)) for index in moving}
+        self._by_environment, self._on_environment = np.zeros((0, adjoint.size)), []
+        if system.model.environment and events is None:
+            self.through_environment(lambda changed: system.rhs(time, changed))
+            self._on_environment = list(self._sums(parts))
+
+    def _motion(self, index: int) -> Callable[[Part], list[Floats]]:
+        """The coefficients of the matrices `_Differences.motion`."""
+        one = self.adjoint.system.populations[index]
+
+        def coefficients(grid: Part) -> list[Floats]:
+            grid, rates = grid.fill(), []
+            for name in one.mobile:
+                drift, noise = grid.drift.get(name, np.zeros(())), grid.noise.get(name, np.zeros(()))
+                rates += [noise**2 / 2, np.maximum(drift, 0), np.minimum(drift, 0)]
+            return [flat(rate, one.shape) for rate in rates]
+
+        return coefficients
+
+    def _slopes(self, index: int, function: Callable[[Part], list[Floats]]) -> dict[str, list[Floats]]:
+        """Differences that keep each interaction on its side of zero."""
+        grid = self.grids[index]
+        found: dict[str, list[Floats]] = {}
+        for name in self.adjoint.fields[index]:
+            field = grid.values[name]
+            step = 1e-6 * np.abs(field) + 1e-9 * np.abs(field).max() + 1e-100 + 1e-9 * (not field.any())
+            low, high = np.where(np.abs(field) > step, field - step, field), field + step
+            sides = (
+                function(replace(grid, values=grid.values | {name: side}, faults=[])) for side in (low, high)
             )
-        self.mass = np.concatenate(self.masses)
+            width = flat(high - low, grid.mass.shape)
+            slopes = [((above - below).T / width).T for below, above in zip(*sides, strict=True)]
+            found |= {name: slopes} if any(slope.any() for slope in slopes) else {}
+        return found
 
-    def _coefficients(self, index: int, values: dict[str, Floats]) -> list[Floats]:
-        one, part = self.adjoint.system.populations[index], Part(np.zeros(()), values)
-        one.rates.fill(part)
-        rates = [part.death, *(channel.rate(part) for channel in self.adjoint.system.channels[index])]
-        for name in one.mobile:
-            drift, noise = part.drift.get(name, np.zeros(())), part.noise.get(name, np.zeros(()))
-            rates += [noise**2 / 2, np.maximum(drift, 0), np.minimum(drift, 0)]
-        return [_flat(rate, one) for rate in rates]
+    def through_environment(self, change: Callable[[Floats], Floats]) -> None:
+        """Find by differences how a change of the state depends on each cell of the environment."""
+        system, rows = self.adjoint.system, []
+        span = system.environment.span
+        kept = np.r_[(*(one.grid for one in system.populations), span)]
+        for cells in system.environment.slices.values():
+            step = 1e-6 * (np.abs(self.state[cells]).max() or 1e-3)
+            for unit in np.eye(cells.stop - cells.start, len(self.state), cells.start):
+                low, high = self.state - step * unit, self.state + step * unit
+                for side in (low, high):
+                    system.environment.hold(side)
+                rows.append((change(high) - change(low))[kept] / ((high - low) @ unit))
+        self._by_environment = np.reshape(rows, (-1, self.adjoint.size))
 
-    def _slopes(self, index: int, values: dict[str, Floats], name: str) -> list[Floats]:
-        """Differences that keep the interaction on its side of zero."""
-        field = values[name]
-        step = 1e-6 * np.abs(field) + 1e-9 * np.abs(field).max() + 1e-100 + 1e-9 * (not field.any())
-        low, high = np.where(np.abs(field) > step, field - step, field), field + step
-        sides = (self._coefficients(index, values | {name: side}) for side in (low, high))
-        width = _flat(high - low, self.adjoint.system.populations[index])
-        return [(above - below) / width for below, above in zip(*sides, strict=True)]
+    def _sums(self, parts: list[list[Part]]) -> Iterator[tuple[str, int, Floats, Floats]]:
+        """Each interaction of the environment: its variable, its species, its kernel, and the drift's slope."""
+        environment = self.adjoint.system.environment
+        for name, one in environment.variables.items():
+            values = environment.values(name, self.time, self.state, parts)
+            for interaction, kernel in zip(one.written.interactions, one.kernels, strict=True):
+                if one.written.drift:
+                    slope = evaluate(derivative(one.written.drift.expr, interaction.name), values)
+                    grid = self.grids[interaction.source]
+                    weights = flat(grid.value(kernel, "kernel", []), grid.mass.shape)
+                    yield name, interaction.source, weights, flat(slope, one.written.cells)
 
-    def _terms(self, index: int, tests: Floats) -> list[Floats]:
-        """The change of φ per unit of each rate: a death, each birth, then each diffusion and drift."""
-        adjoint = self.adjoint
-        own = tests[adjoint.slices[index]]
-        terms = [-own]
-        for channel, matrix in zip(adjoint.system.channels[index], self.offspring[index], strict=True):
-            child = own if matrix is None else matrix @ tests[adjoint.slices[channel.child]]
-            terms.append(child - own if channel.jump else child)
-        for differences in adjoint.differences[index].values():
-            terms += [matrix @ own for matrix in differences.motion]
-        return terms
+    def settled(self, tests: Floats) -> Floats:
+        """Where a `when` holds, an individual is worth what the event makes of it."""
+        conditions = self.adjoint.conditions
+        tests = tests.copy() if conditions else tests
+        for effect in [*reversed(conditions)] * 3:  # its products may act in turn
+            acts, own = self.acts[effect], tests[self.adjoint.slices[effect.index]]
+            own[conditions[effect]] += acts.mean(acts.amounts, acts.changes(tests))[conditions[effect]]
+        return tests
 
     def apply(self, tests: Floats) -> Floats:
         """Jᵀφ."""
-        adjoint, result = self.adjoint, np.zeros(tests.shape)
-        for index, one in enumerate(adjoint.system.populations):
-            terms = self._terms(index, tests)
-            result[adjoint.slices[index]] += _combined(self.rates[index], terms)
-            for name, (matrix, shape) in adjoint.fields[index].items():
-                felt = _combined([slope * self.masses[index] for slope in self.slopes[index][name]], terms)
-                even = tuple(axis for axis, size in enumerate(shape) if size == 1)
-                felt = felt.reshape(*one.shape, -1).sum(axis=even).reshape(-1, tests.shape[1])
-                result[adjoint.slices[adjoint.system.fields[index][name].interaction.source]] += matrix @ felt
+        adjoint, result, tests = self.adjoint, np.zeros(tests.shape), self.settled(tests)
+        for effect, acts in self.acts.items():
+            changes = acts.changes(tests)
+            if effect not in adjoint.conditions:
+                result[adjoint.slices[effect.index]] += (mean := acts.mean(acts.amounts, changes))
+                if effect.event.partner:
+                    result[adjoint.slices[effect.event.partner.species]] += acts.on_partners(changes, mean)
+            for name, slopes in self.slopes[effect].items():
+                self._add_felt(result, effect.index, name, acts.mass[:, None] * acts.mean(slopes, changes))
+        for index, rates in self.motions.items():
+            own = tests[adjoint.slices[index]]
+            terms = [
+                m @ own for differences in adjoint.differences[index].values() for m in differences.motion
+            ]
+            result[adjoint.slices[index]] += _combined(rates, terms)
+            for name, slopes in self.motion_slopes[index].items():
+                self._add_felt(
+                    result, index, name, _combined([s * self.masses[index] for s in slopes], terms)
+                )
+        if len(self._by_environment):
+            result[adjoint.cells] += self._by_environment @ tests
+        for name, index, kernel, slope in self._on_environment:
+            felt = adjoint.gatherings[name, index] @ (slope[:, None] * tests[adjoint.outside[name]])
+            result[adjoint.slices[index]] += kernel[:, None] * felt
+        for effect, holds in adjoint.conditions.items():
+            result[adjoint.slices[effect.index]][holds] = 0
         return result
 
+    def _add_felt(self, result: Floats, index: int, name: str, felt: Floats) -> None:
+        """Credit to those in an interaction's sum what a unit of it changes at each node."""
+        adjoint, (matrix, shape) = self.adjoint, self.adjoint.fields[index][name]
+        even = tuple(axis for axis, size in enumerate(shape) if size == 1)
+        felt = (
+            felt.reshape(*adjoint.system.populations[index].shape, -1)
+            .sum(axis=even)
+            .reshape(-1, felt.shape[1])
+        )
+        result[adjoint.slices[adjoint.system.fields[index][name].interaction.source]] += matrix @ felt
+
     def stiff_part(self) -> Matrix:
-        """Of Jᵀ, as a sparse matrix: motion, and the net loss of each node."""
-        blocks = []
-        for index, rates in enumerate(self.rates):
-            channels = self.adjoint.system.channels[index]
-            own = sum(
-                ((c.offspring.clonal - c.jump) * r for c, r in zip(channels, rates[1:], strict=False)),
-                -rates[0],
-            )
+        """Of Jᵀ, as a sparse matrix: motion, the net loss of each node, and the environment's own."""
+        adjoint, blocks = self.adjoint, []
+        for index, mass in enumerate(self.masses):
+            own = sum((self.acts[e].own_rate() for e in adjoint.rated if e.index == index), 0 * mass)
             block = sparse.diags_array(np.minimum(own, 0))
-            motion = [
-                m for differences in self.adjoint.differences[index].values() for m in differences.motion
-            ]
-            for rate, matrix in zip(rates[1 + len(channels) :], motion, strict=True):
+            motion = [m for differences in adjoint.differences[index].values() for m in differences.motion]
+            for rate, matrix in zip(self.motions.get(index, []), motion, strict=True):
                 block = block + sparse.diags_array(rate) @ matrix if rate.any() else block
+            for holds in (holds for effect, holds in adjoint.conditions.items() if effect.index == index):
+                block = sparse.diags_array(1.0 * ~holds) @ block
             blocks.append(block)
+        blocks += [sparse.csr_array(self._by_environment[:, adjoint.cells])] if adjoint.outside else []
         return sparse.block_diag(blocks, format="csc")
 
     def bracket(self, tests: Floats) -> Floats:
         """Q between each two columns."""
-        adjoint, system = self.adjoint, self.adjoint.system
+        adjoint, system, tests = self.adjoint, self.adjoint.system, self.settled(tests)
         weights, total = np.zeros(adjoint.size), np.zeros((tests.shape[1], tests.shape[1]))
+        for effect, acts in self.acts.items():
+            total += acts.square(tests, weights, effect in adjoint.replacements)
+            if not isinstance(effect.event.trigger, Formula):
+                # Each individual has one chance to act, so the number who do is not Poisson.
+                mean = acts.mean(acts.amounts, acts.changes(tests))
+                total -= (mean.T * acts.mass) @ mean
         for index, (one, part) in enumerate(zip(system.populations, adjoint.slices, strict=True)):
-            own, (death, *rates) = tests[part], (rate * self.masses[index] for rate in self.rates[index])
-            weights[part] += death + 2 * _flat(adjoint.turnover[index], one) * self.masses[index]
-            weights[part] += _flat(system.immigration(index, self.time), one)
-            for channel, matrix, births in zip(
-                system.channels[index], self.offspring[index], rates, strict=False
-            ):
-                weights[adjoint.slices[channel.child]] += births if matrix is None else births @ matrix
-                if channel.jump:
-                    # The mutant is born in place of a clone that turnover has counted.
-                    weights[part] -= births
-            spreads = rates[len(system.channels[index]) :: 3]
-            for differences, spread in zip(adjoint.differences[index].values(), spreads, strict=True):
-                for gradient in (matrix @ own for matrix in differences.sides if spread.any()):
-                    total += (gradient.T * spread) @ gradient
+            total += self._arrivals(index, tests[part], weights[part])
+            if self._events is None:
+                weights[part] += 2 * flat(adjoint.turnover[index], one.shape) * self.masses[index]
+            spreads = self.motions.get(index, [])[::3]
+            for differences, spread in zip(adjoint.differences[index].values(), spreads, strict=False):
+                for gradient in (matrix @ tests[part] for matrix in differences.sides if spread.any()):
+                    total += (gradient.T * (spread * self.masses[index])) @ gradient
         return total + (tests.T * weights) @ tests
+
+    def _arrivals(self, index: int, tests: Floats, weights: Floats) -> Floats:
+        """As `Acts.square`, for the immigration of one species."""
+        system, total = self.adjoint.system, np.zeros((tests.shape[1], tests.shape[1]))
+        for source in system.arrivals[index]:
+            rated, outside = isinstance(source.event.trigger, Formula), system.outside(self.time, self.state)
+            if not (rated if self._events is None else any(source.event is event for event in self._events)):
+                continue
+            mass = source(outside) * (system.model.volume if rated else 1 / system.model.K)
+            weights += flat(mass, system.populations[index].shape)
+            if mass.any() and (source.batch.count or not rated):
+                moments = mean_and_variance(source.batch.count) if source.batch.count else (ONE, ZERO)
+                count, variance = (float(evaluate(moment, outside)) for moment in moments)
+                each = source.shares(outside).ravel()
+                batches = mass.sum() / each.sum() / count
+                total += (
+                    batches * (variance - count + rated * count**2) * np.outer(each @ tests, each @ tests)
+                )
+        return total
 
 
 class _Differences:
@@ -200,21 +315,6 @@ def _downstream(axis: Axis, end: int) -> tuple[Floats, Floats]:
     if not axis.periodic:
         third[0], third[-2], third[-1] = (3 * first[0] - first[1]) / 2, (first[-3] + first[-2]) / 2, first[-1]
     return first, third
-
-
-def _matrix(linear: Callable[[Floats], Floats], shape: tuple[int, ...]) -> tuple[Matrix, tuple[int, ...]]:
-    """A row for each node that the map takes, and the shape of what it gives."""
-    size, blocks = math.prod(shape), []
-    for start in range(0, size, 256):
-        units = np.eye(min(256, size - start), size, start)
-        blocks.append(linear(units.reshape(len(units), *shape)))
-    matrix = np.concatenate(blocks).reshape(size, -1)
-    is_sparse = size > 200 and np.count_nonzero(matrix) < matrix.size / 12
-    return sparse.csr_array(matrix) if is_sparse else matrix, blocks[0].shape[1:]
-
-
-def _flat(values: Floats, one: Population) -> Floats:
-    return (values + np.zeros(one.shape)).ravel()
 
 
 def _combined(weights: list[Floats], terms: list[Floats]) -> Floats:

@@ -15,7 +15,9 @@ from ibmsim.limits.density.coefficients import jumps
 from ibmsim.limits.density.layout import Layout
 from ibmsim.limits.density.refinement import Search
 from ibmsim.limits.density.stepping import StalledError
+from ibmsim.limits.density.structure import Key, field_cells
 from ibmsim.limits.density.system import System
+from ibmsim.limits.fluctuations.outcomes import TooLargeError
 from ibmsim.limits.fluctuations.variance import variances
 from ibmsim.limits.solution import Progress, Solution
 from ibmsim.model.population import PopulationModel
@@ -45,7 +47,9 @@ def with_spread(model: PopulationModel, progress: Progress) -> Solution:
         failure = failure or f"the spread could not be found: {cause}"
     columns = dict(solution.columns)
     for species, sd in zip(model.species, spread.T, strict=True):
-        columns[f"{species.name}.density_sd"] = sd
+        columns[f"{species.name}.density_sd"] = sd = (
+            sd + 0 * columns[f"{species.name}.density"]
+        )  # empty once stopped
         wide = (sd > _GAUSSIAN * columns[f"{species.name}.density"]) & (sd * model.K * model.volume > 0.1)
         if wide.any():
             warnings.append(
@@ -83,7 +87,11 @@ def _refined(
     def spread(layout: Layout, tolerance: float, level: int) -> Floats:
         left = 0.7 * 0.6**level
         found = variances(
-            model, System(layout), times, tolerance, lambda s: progress(1 - left * (1 - 0.4 * s))
+            model,
+            System(layout, not model.environment),
+            times,
+            tolerance,
+            lambda s: progress(1 - left * (1 - 0.4 * s)),
         )
         return np.sqrt(found) / model.volume
 
@@ -92,19 +100,30 @@ def _refined(
         return tight, _change(loose, tight), sum(best.nodes)
     axes = best.dimensions
     ratio = (2, 1.4, 1.22)[min(axes, 3) - 1]
-    layout = _coarsened(best, _FIRST[min(axes, 3) - 1] ** (1 / axes))
+    paired = axes > 1 and any(event.partner for event in model.events)
+    layout = _coarsened(best, (_FIRST[min(axes, 3) - 1] / (1 + 3 * paired)) ** (1 / axes))
     results: list[Floats] = []
+    error, nodes = np.array(math.inf), 0
+    # The differences are of order 2, but less at a jump or an edge, and 1 at a threshold.
+    order = 1 if any(species.thresholds for species in model.species) else 1.5
     ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL[min(axes, 3) - 1]
     while True:
         if sum(layout.nodes) > _MOST:
             raise RunError(f"the coarsest grid has over {_MOST:,} nodes", "Use fewer variables or species.")
-        results.append(spread(layout, 1e-3, len(results)))
-        # As for order 1.5: the differences are of order 2, but less at a jump or an edge.
-        error = _change(*results[-2:]) / (ratio**1.5 - 1) if len(results) > 1 else np.array(math.inf)
-        finer = layout.with_cells({key: round(layout.cells[key] * ratio) for key in layout.gridded})
+        try:
+            results.append(spread(layout, 1e-3, len(results)))
+        except TooLargeError:
+            if len(results) < 2:
+                raise
+            return results[-1], error, nodes
+        nodes = sum(layout.nodes)
+        error = _change(*results[-2:]) / (ratio**order - 1) if len(results) > 1 else error
+        finer = layout.with_cells(
+            {key: _whole_cells(layout, key, round(layout.cells[key] * ratio)) for key in layout.gridded}
+        )
         settled = error.max() < PROMISED and len(results) + axes > 3
         if len(results) > 1 and (settled or sum(finer.nodes) > ceiling):
-            return results[-1], error, sum(layout.nodes)
+            return results[-1], error, nodes
         layout = finer
 
 
@@ -113,10 +132,18 @@ def _coarsened(layout: Layout, typical: float) -> Layout:
     mean = math.exp(np.mean([math.log(layout.cells[key]) for key in layout.gridded]))
     return layout.with_cells(
         {
-            key: layout.gradings[key].cells(round(typical * (layout.cells[key] / mean) ** 0.5))
+            key: _whole_cells(
+                layout, key, layout.gradings[key].cells(round(typical * (layout.cells[key] / mean) ** 0.5))
+            )
             for key in layout.gridded
         }
     )
+
+
+def _whole_cells(layout: Layout, key: Key, count: int) -> int:
+    """So many cells or more, none of which straddles two of a field."""
+    unit = field_cells(layout.model, key)
+    return unit * -(-count // unit)
 
 
 def _change(old: Floats, new: Floats) -> Floats:

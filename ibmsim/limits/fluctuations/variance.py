@@ -14,11 +14,14 @@ from scipy.sparse.linalg import splu
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.common.stretch import inside
 from ibmsim.limits.density.cohorts import Placement
+from ibmsim.limits.density.jumps import Jumps
 from ibmsim.limits.density.stepping import ALPHA, EMBEDDED, GAMMA, INVERSE, WEIGHTS, StalledError, Step
 from ibmsim.limits.density.system import System
+from ibmsim.limits.density.transfer import Transfer
 from ibmsim.limits.density.trial import march
 from ibmsim.limits.fluctuations.adjoint import Adjoint, Linearisation
 from ibmsim.limits.solution import Progress
+from ibmsim.model.events import Schedule
 from ibmsim.model.population import Census, Group, PopulationModel
 
 _ROUNDING = 1e-14  # a variance below this share of a Poisson count's is zero
@@ -33,23 +36,29 @@ def variances(
     steps: list[Step] = []
     for step in march(system, tolerance / 10):
         progress(0.2 * step.end / model.end)
-        steps += [step] if step.end > step.start else []
-        if step.end >= times[-1]:
+        steps.append(step)
+        if step.end >= times[-1] and not step.jumps:
             break
     sweep, pending = _Sweep(Adjoint(model, system), len(times), tolerance), list(times)
-    masses = np.tile([system.initial[one.masses].sum() for one in system.populations], (len(times), 1))
-    for step in reversed(steps):
+    masses = np.zeros((len(times), len(system.populations)))
+
+    def watch(step: Step, time: float) -> None:
+        if pending and pending[-1] == time:
+            pending.pop()
+            sweep.watch(len(pending))
+            masses[len(pending)] = [step.at(time)[one.masses].sum() for one in system.populations]
+
+    for index, step in reversed(list(enumerate(steps))):
         time = min(step.end, times[-1])
+        if step.start == step.end == time:
+            watch(step, time)
+            sweep.jump(time, steps[index - 1].stage.state if index else system.initial)
         while time > step.start:
-            if pending[-1] == time:
-                pending.pop()
-                sweep.watch(len(pending))
-                masses[len(pending)] = [step.at(time)[one.masses].sum() for one in system.populations]
+            watch(step, time)
             stop = max(step.start, pending[-1])
             while time > stop:
                 time = sweep.back(step, time, stop)
                 progress(1 - 0.8 * time / model.end)
-    sweep.watch(0)
     sweep.bracket += _initial_covariance(model, sweep.adjoint, sweep.tests)
     found = sweep.variances().reshape(masses.shape)
     return np.where(found < _ROUNDING * masses, 0, found) / model.K
@@ -75,9 +84,34 @@ class _Sweep:
             self._compress()
         count = len(self.adjoint.slices)
         ones = linalg.block_diag(*(np.ones((part.stop - part.start, 1)) for part in self.adjoint.slices))
-        self.tests = np.c_[self.tests, ones]
+        self.tests = np.c_[self.tests, np.pad(ones, [(0, self.adjoint.size - len(ones)), (0, 0)])]
         self.shares = np.r_[self.shares, np.eye(count, self.shares.shape[1], index * count)]
         self.bracket, self.peaks = np.pad(self.bracket, (0, count)), np.r_[self.peaks, np.zeros(count)]
+
+    def jump(self, time: float, state: Floats) -> None:
+        """Go back over all that happens at one instant, to this state."""
+        adjoint, system = self.adjoint, self.adjoint.system
+        jumps, stages = Jumps(system), []
+        if not time and adjoint.conditions:
+            start = Transfer(system, system.parts(0.0, state, system.felt), np.zeros(state.shape))
+            for index, one in enumerate(system.populations):
+                start.arrive(index, one.on_grid(state))
+                one.on_grid(start.change)[...] -= one.on_grid(state)
+            stages.append(Linearisation(adjoint, 0.0, state, [], start.fired))
+            state = state + start.change
+        for event in system.model.scheduled:
+            if isinstance(event.trigger, Schedule) and time in event.trigger.times:
+                after = jumps.scheduled(event, time, state)
+                assert jumps.last
+                stages.append(Linearisation(adjoint, time, state, [event], jumps.last.fired))
+                stages[-1].through_environment(lambda x: jumps.scheduled(event, time, x) - x)  # noqa: B023
+                state = after
+        if system.model.environment and jumps.is_set(time):
+            stages.append(Linearisation(adjoint, time, state, [], {}))
+            stages[-1].through_environment(lambda x: jumps.outside(time, x) - x)
+        for stage in reversed(stages):
+            self.bracket = self.bracket + stage.bracket(self.tests)
+            self.tests = stage.settled(self.tests) + stage.apply(self.tests)
 
     def _compress(self) -> None:
         """Keep nine digits of each test function, measured where the mass is, and of each node."""
@@ -109,6 +143,7 @@ class _Sweep:
         self.weights = np.concatenate(
             [m / m.sum() + 1e-9 if m.any() else m + 1 / len(m) for m in here.masses]
         )
+        self.weights = np.pad(self.weights, (0, self.adjoint.size - len(self.weights)), constant_values=1e-9)
         self.peaks = np.maximum(self.peaks, self._sizes(self.tests))
         while True:
             pieces = max(math.ceil((time - stop) / self.step), 1)

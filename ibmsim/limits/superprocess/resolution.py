@@ -112,8 +112,8 @@ def choose_stops(model: PopulationModel, layout: Layout) -> Floats:
 def activity(system: System, stage: Stage) -> float:
     """The largest, over species, of the mean rate of births and deaths, turnover aside."""
     rates = [0.0]
-    for (part,), channels in zip(stage.parts, system.channels, strict=True):
+    for (part,) in stage.parts:
         if (total := part.mass.sum()) > 0:
-            rate = sum((channel.rate(part) for channel in channels), part.death)
+            rate = sum(part.rates)
             rates.append(float((rate * part.mass).sum() / total))
     return max(rates)

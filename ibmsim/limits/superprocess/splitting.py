@@ -66,7 +66,7 @@ class Superprocess:
         self.stops = choose_stops(model, self.layout)
         self.first_row = recording.first_row(system)
         self.empty_row = recording.row(system, 0.0, np.zeros(len(system.initial)))
-        self.closed = not any(species.immigration for species in system.model.species)
+        self.closed = not any(species.arrivals for species in system.model.species)
         self.truncated = any(any(self.layout.truncated(key)) for key in self.layout.variables)
         self.notes = self._notes()
 
