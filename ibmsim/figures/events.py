@@ -119,9 +119,9 @@ def survival(result: Result, limit: Result | None = None, title: str = "") -> Fi
         look: dict[str, Any] = {"color": style.SIMULATION, "label": "simulation" if limit else None}
         panel.step(at, left / whole, where="post", linewidth=1.8, **look)
         if whole > 1:
-            band = np.transpose([share_interval(int(count), whole) for count in left])
+            low, high = np.transpose([share_interval(int(count), whole) for count in left])
             look |= {"label": "95% interval at each time"}
-            panel.fill_between(at, *band, step="post", alpha=style.BAND, linewidth=0, **look)
+            panel.fill_between(at, low, high, step="post", alpha=style.BAND, linewidth=0, **look)
         if limit and column in limit.columns:
             at, left = survival_curve(np.atleast_2d(limit[column])[:, -1], limit.times[-1])
             panel.step(at, left / limit.replicates, "--", where="post", color=style.LIMIT, label="limit")

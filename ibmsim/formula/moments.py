@@ -9,12 +9,12 @@ def mean_and_variance(law: Law) -> tuple[Expr, Expr]:
     a, b = law.arguments[0], law.arguments[-1]
     return {
         "fixed": (a, ZERO),
-        "normal": (a, b * b),
+        "normal": (a, b**2),
         "uniform": ((a + b) / 2, (b - a) ** 2 / 12),
-        "exponential": (a, a * a),
-        "laplace": (a, 2 * b * b),
-        "gamma": (a * b, a * b * b),
-        "lognormal": (call("exp", a + b * b / 2), (call("exp", b * b) - 1) * call("exp", 2 * a + b * b)),
+        "exponential": (a, a**2),
+        "laplace": (a, 2 * b**2),
+        "gamma": (a * b, a * b**2),
+        "lognormal": (call("exp", a + b**2 / 2), (call("exp", b**2) - 1) * call("exp", 2 * a + b**2)),
         "beta": (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
         "poisson": (a, a),
         "binomial": (a * b, a * b * (ONE - b)),

@@ -121,6 +121,19 @@ def kicked(
     return np.asarray(np.clip(after, low, high))
 
 
+def kicked_in(
+    variable: EnvironmentVariable, values: Values, step: float, numbers: tuple[Floats, Floats]
+) -> Floats:
+    """`kicked`, among the values that the variable's formulas see. Raises RunError if its noise is undefined."""
+    assert variable.noise
+    expr, level = variable.noise.expr, np.asarray(values[variable.name])
+    after = kicked(variable, level, lambda x: evaluate(expr, {**values, variable.name: x}), step, numbers)
+    if not np.isfinite(after).all():
+        cause = f"the noise `{variable.noise.text}` is undefined at t = {values['t']:.6g}"
+        raise RunError(cause, f"Give {variable.name} a `range`, or bound the formula.", variable.noise.place)
+    return after
+
+
 def noise_steps(model: PopulationModel) -> Floats:
     """The ends of the steps, from the start on; empty without noise. Each kick is midway between two.
 

@@ -81,7 +81,10 @@ def own_values(
     values = {**model.parameters, "t": time, **centres, **read(model, levels, [*centres.values()] or None)}
     for interaction in variable.interactions:
         others = states[interaction.source]
-        seen: dict[str, Any] = {**model.parameters, **semantics.named(model.species[interaction.source], others, "other.")}
+        seen: dict[str, Any] = {
+            **model.parameters,
+            **semantics.named(model.species[interaction.source], others, "other."),
+        }
         kernels, total = (
             np.ones(len(others)) * evaluate(interaction.kernel.expr, seen),
             np.zeros(variable.cells),

@@ -4,7 +4,7 @@ import pytest
 from ibmsim.analysis.stability.residents import Residents
 from ibmsim.analysis.stability.study import study
 from ibmsim.errors import InputError
-from tests.limits.evolving import CHEMOSTAT, KISDI, NONLINEAR, RESOURCE, nonlinear_density
+from tests.support.evolving import CHEMOSTAT, KISDI, NONLINEAR, RESOURCE, nonlinear_density
 
 KERNEL = "species.animal.interactions.crowding.kernel"
 

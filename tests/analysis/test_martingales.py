@@ -11,8 +11,8 @@ from ibmsim.analysis.martingales.verification import examine
 from ibmsim.formula.parse import parse
 from ibmsim.model import load
 from ibmsim.simulation import semantics
-from tests.simulation.harness import verified
 from tests.support.models import BOX, FREE, GOMPERTZ, LOGISTIC, NEUTRAL, ROAMING, WALLS
+from tests.support.paths import verified
 
 
 def failed(found):

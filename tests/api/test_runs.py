@@ -11,7 +11,7 @@ import pytest
 
 import ibmsim
 from ibmsim.execution import replicates, scheduler
-from tests.execution.toy import data
+from tests.support.toy import data
 
 ROOT = Path(__file__).parents[2]
 SMALL = {"K": 30, "time": {"end": 2, "every": 1}}

@@ -11,7 +11,7 @@ from ibmsim.api import sweeps
 from ibmsim.execution.task import Recipe
 from ibmsim.figures import sweep as figures
 from ibmsim.model import override
-from tests.execution import toy
+from tests.support import toy
 
 COUNT = "species.bug.initial.count"
 

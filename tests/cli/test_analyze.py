@@ -6,7 +6,7 @@ import pytest
 
 import ibmsim
 from ibmsim.cli.app import main
-from tests.limits.evolving import KISDI
+from tests.support.evolving import KISDI
 from tests.support.models import ONE, PREDATION
 
 HOLLING = """

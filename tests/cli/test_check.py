@@ -10,7 +10,7 @@ import ibmsim
 from ibmsim.cli import main
 from ibmsim.model import fingerprint
 from ibmsim.scenario.files import bundled
-from tests.scenario.samples import PLANTS
+from tests.support.samples import PLANTS
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ import ibmsim
 from ibmsim.api import runs, sweeps
 from ibmsim.cli import app, main
 from ibmsim.execution.task import Recipe
-from tests.execution import toy
+from tests.support import toy
 
 ROOT = Path(__file__).parents[2]
 

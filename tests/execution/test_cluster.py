@@ -15,7 +15,7 @@ import ibmsim
 from ibmsim.api import sweeps
 from ibmsim.execution import cluster
 from ibmsim.execution.task import Recipe
-from tests.execution import toy
+from tests.support import toy
 
 distributed = pytest.importorskip("distributed")
 # Short slices, so that states travel.

@@ -12,7 +12,7 @@ from ibmsim.execution import pool, replicates, scheduler
 from ibmsim.execution.task import Recipe, seed_of
 from ibmsim.limits.solution import Solution
 from ibmsim.model import load
-from tests.execution import toy
+from tests.support import toy
 
 
 @pytest.fixture
@@ -81,7 +81,7 @@ def test_a_script_needs_no_guard(tmp_path):
     toy.model(tmp_path)
     (tmp_path / "script.py").write_text(
         f"import os, sys; sys.path[:0] = {sys.path!r}\n"
-        "from tests.execution import toy\n"
+        "from tests.support import toy\n"
         "import psutil\n"
         "print('top')\n"
         "os.environ[toy.PAUSE], seen = '0.05', set()\n"

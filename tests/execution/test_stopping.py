@@ -15,7 +15,7 @@ import ibmsim
 from ibmsim.api.runs import produce
 from ibmsim.execution.stopping import time_limit
 from ibmsim.execution.task import Recipe
-from tests.execution import toy
+from tests.support import toy
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 RUN = ("run", "toy.yaml", "--set", "parameters.chunk=2", "--replicates", "12", "--workers", "2")

@@ -11,8 +11,8 @@ from ibmsim.execution import checkpoint, format_1
 from ibmsim.execution.task import Recipe
 from ibmsim.model import load
 from tests.results.make_format_1 import FOLDER
-from tests.simulation.harness import LIMIT, advance, assert_law, assert_mean, score
 from tests.support.engine_scenarios import LIMITS, SCENARIOS
+from tests.support.paths import LIMIT, advance, assert_law, assert_mean, score
 
 pytestmark = pytest.mark.slow
 ALL = SCENARIOS | LIMITS

@@ -12,7 +12,7 @@ from ibmsim.errors import InputError
 from ibmsim.figures import animation, selection, style
 from ibmsim.figures.stand import radii
 from ibmsim.formula.show import show
-from tests.figures.invented import Invented
+from tests.support.invented import Invented
 
 AXES = {"x": {"range": [0, 56], "boundary": "periodic"}, "y": {"range": [0, 38]}, "z": {"range": [0, 20]}}
 PLANTS = """

@@ -7,7 +7,7 @@ from ibmsim.formula.parse import parse
 from ibmsim.formula.tree import Name, call
 from ibmsim.simulation.compiled.block import Block, slot
 from ibmsim.simulation.compiled.entry import compile_entry
-from tests.formula.trees import ARITY, formulas
+from tests.support.trees import ARITY, formulas
 
 POINTS = [-2.0, -0.5, 0.0, 0.5, 1.0, 2.0, 3.7, np.nan]
 

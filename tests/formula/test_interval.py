@@ -10,7 +10,7 @@ from ibmsim.formula.interval import Program, bounds
 from ibmsim.formula.interval_arrays import ArrayBounds
 from ibmsim.formula.parse import parse
 from ibmsim.formula.tree import walk
-from tests.formula.trees import formulas, numbers
+from tests.support.trees import formulas, numbers
 
 
 @settings(max_examples=600)

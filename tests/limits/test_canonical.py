@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from ibmsim.limits import canonical, substitution
-from tests.limits.evolving import (
+from tests.support.evolving import (
     CHEMOSTAT,
     KISDI,
     NONLINEAR,

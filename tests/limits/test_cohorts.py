@@ -10,8 +10,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.special import i0, ndtr
 
 from ibmsim import limits
-from tests.limits.density_tools import order
 from tests.support.cohorts import AGE, by_cohorts, check, last_at, one_species
+from tests.support.density import order
 
 pytestmark = pytest.mark.slow  # the first to run compiles
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from tests.limits.density_tools import solved
+from tests.support.density import solved
 
 TWO = """
 species:

@@ -8,7 +8,7 @@ import pytest
 
 from ibmsim import limits
 from ibmsim.errors import InputError
-from tests.limits.density_tools import solved
+from tests.support.density import solved
 
 COUNT = """
 species:
@@ -110,7 +110,11 @@ def test_a_negative_rate_names_formula_state_and_time(with_rules):
             2.5,
         ),
         ({"birth": {"rate": 1, "offspring": {"x": "normal(x, 0.5 - t)"}}}, "sd >= 0", 0.5),
-        ({"birth": {"rate": 1, "offspring": {"x": "normal(100, 0.01)"}}}, "outside the closed range", 0),
+        (
+            {"birth": {"rate": 1, "offspring": {"x": "normal(100, 0.01)"}}},
+            "no value that the variable can take",
+            0,
+        ),
         ({"dynamics": {"x": {"noise": "sqrt(x - 0.5)"}}}, "is undefined", 0),
         (
             {"interactions": {"c": {"kernel": "log(x - other.x)"}}, "death": "c^2"},

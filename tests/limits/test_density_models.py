@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, special, stats
 
-from tests.limits.density_tools import solved
+from tests.support.density import solved
 
 CLOSE = 0.005
 

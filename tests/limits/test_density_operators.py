@@ -16,7 +16,7 @@ from ibmsim.limits.density.stepping import Stepper
 from ibmsim.limits.density.system import System
 from ibmsim.limits.density.tensors import Convolution
 from ibmsim.model.population import Variable
-from tests.limits.density_tools import centres, on_grid, order, solved
+from tests.support.density import centres, on_grid, order, solved
 
 RING = """
 space: {x: {range: [0, 2*pi], boundary: periodic}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ibmsim
-from tests.limits.density_tools import solved
+from tests.support.density import solved
 
 HOST_AND_PEST = """
 K: 20000

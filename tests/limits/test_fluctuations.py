@@ -7,7 +7,7 @@ from ibmsim.limits import fluctuations
 from ibmsim.limits.density import first_layout
 from ibmsim.limits.density.system import System
 from ibmsim.limits.fluctuations.variance import variances
-from tests.limits.evolving import KISDI, ensemble
+from tests.support.evolving import KISDI, ensemble
 
 COUNTS = """
     K: 1000

@@ -10,7 +10,7 @@ from ibmsim.limits.adaptive.community import Community
 from ibmsim.limits.adaptive.equilibrium import settle
 from ibmsim.limits.adaptive.invasion import invade
 from ibmsim.limits.adaptive.rates import rates_of
-from tests.limits.evolving import (
+from tests.support.evolving import (
     CHEMOSTAT,
     KISDI,
     NONLINEAR,

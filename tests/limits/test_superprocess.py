@@ -7,7 +7,7 @@ from ibmsim.errors import RunError
 from ibmsim.limits import superprocess
 from ibmsim.limits.common import generators
 from ibmsim.limits.superprocess.splitting import feller
-from tests.limits.evolving import KISDI, ensemble, finish, score
+from tests.support.evolving import KISDI, ensemble, finish, score
 
 FELLER = """
     K: 100

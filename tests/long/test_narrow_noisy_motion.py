@@ -4,7 +4,7 @@ import math
 
 from scipy import integrate, stats
 
-from tests.simulation.harness import assert_law, assert_mean, last_snapshot, simulated
+from tests.support.paths import assert_law, assert_mean, last_snapshot, simulated
 
 FOOD = """
     K: 200

@@ -12,7 +12,7 @@ from ibmsim.errors import InputError
 from ibmsim.model import environment, events, features, population
 from ibmsim.model.features import Feature
 from ibmsim.simulation import reference
-from tests.simulation.harness import advance
+from tests.support.paths import advance
 
 PLAIN = """
     K: 12
@@ -39,7 +39,7 @@ OUTSIDE = {"environment.E.initial": 1, A + "death": "3*E"}
 # For each feature, a model without it, and the further changes that bring it in and alter the result.
 CASES = {
     Feature.SPACE: (CROWDED, SPACE),
-    Feature.EDGES: (SPACE, {"space.x.boundary": "absorbing"}),
+    Feature.EDGES: (SPACE | {A + "birth.dispersal": 0.4}, {"space.x.boundary": "absorbing"}),
     Feature.TRAITS: (CROWDED, TRAIT),
     Feature.MOTION: (TRAIT, {A + "dynamics.u.drift": 1}),
     Feature.INTERACTIONS: ({}, CROWDED),
@@ -101,7 +101,8 @@ CASES = {
 }
 # What these compute rightly does not depend on the feature.
 INDIFFERENT = {
-    "analyze": {Feature.SPACE, Feature.OBSERVABLES, Feature.PASSAGES, Feature.CENSUS, Feature.BETA_LAW},
+    "analyze": {Feature.SPACE, Feature.OBSERVABLES, Feature.PASSAGES, Feature.CENSUS, Feature.BETA_LAW}
+    | {Feature.MUTATION, Feature.SMALL_MUTATIONS, Feature.RARE_MUTATIONS, Feature.TRAIT_SUBSTITUTION},
     "density": {Feature.TRAIT_SUBSTITUTION},
 }
 
@@ -183,8 +184,8 @@ def test_a_new_field_of_the_model_is_not_forgotten():
         population.Variable: "name low high boundary values whole",
         population.Interaction: "name kernel source within include_self",
         population.Species: "name variables interactions events dynamics initial observe",
-        environment.EnvironmentVariable: "name low high initial interactions drift noise jumps cells diffusion "
-        "velocity",
+        environment.EnvironmentVariable: "name low high initial interactions drift noise jumps cells "
+        "diffusion velocity",
     }
     for kind, names in known.items():
         assert [field.name for field in dataclasses.fields(kind)] == names.split()

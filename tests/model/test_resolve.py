@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ibmsim.errors import InputError
 from ibmsim.model import fingerprint, load, override, write_scenario
-from tests.scenario.samples import HUNT, PLANTS, changed, refusal
+from tests.support.samples import HUNT, PLANTS, changed, refusal
 
 PLANT = "species.plant."
 BARE = "{species: {a: {initial: {count: 1}}}, time: {end: 1}}"

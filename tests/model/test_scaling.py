@@ -2,7 +2,7 @@ import pytest
 
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.model.scaling import at_size
-from tests.scenario.samples import PLANTS
+from tests.support.samples import PLANTS
 
 MORE = {
     "K": 16,
@@ -15,17 +15,17 @@ MORE = {
 def rules(model):
     """Their values for an individual with r = 3 in a shade of 0.5."""
     plant = at_size(model).species[0]
-    first, second = plant.births
+    first, second, death = plant.actions
     growth = plant.dynamics["r"]
     exprs = {
         "birth": first.rate.expr,
         "second birth": second.rate.expr,
-        "death": plant.death.expr,
-        "probability": first.mutation.probability.expr,
-        "shrink": first.mutation.shrink,
+        "death": death.rate.expr,
+        "probability": first.products[0].mutation.probability.expr,
+        "shrink": first.products[0].mutation.shrink,
         "drift": growth.drift.expr,
         "noise": growth.noise.expr,
-        "arrivals": plant.immigration[0].rate.expr,
+        "arrivals": plant.arrivals[0].rate.expr,
     }
     values = model.parameters | {"r": 3, "shade": 0.5}
     return {name: expr and float(evaluate(expr, values)) for name, expr in exprs.items()}
@@ -59,4 +59,4 @@ def test_rules_at_size(model_of, scaling, changes):
 def test_turnover_alone_neither_grows_nor_shrinks_a_species(model_of):
     text = "{K: 9, species: {a: {initial: {count: 1}}}, time: {end: 1}}"
     species = at_size(model_of(text, {"scaling": {"regime": "small-mutations", "eta": 0.5}})).species[0]
-    assert evaluate(species.births[0].rate.expr, {}) == evaluate(species.death.expr, {}) == 3
+    assert [evaluate(event.rate.expr, {}) for event in species.actions] == [3, 3]

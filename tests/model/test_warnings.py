@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.scenario.samples import HUNT
+from tests.support.samples import HUNT
 
 GROWING = """
 parameters: {mature: 3}

@@ -11,7 +11,7 @@ from ibmsim.execution.task import Recipe
 from ibmsim.model import load, override
 from ibmsim.results import manifest
 from ibmsim.results.folder import Folder, claim, safe_name
-from tests.execution import toy
+from tests.support import toy
 
 WITH_CENSUS = toy.SCENARIO.replace("{count: 20, state: {x: 0}}", "[{count: 2, state: {x: 0}}, {file: FILE}]")
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import ibmsim
 from ibmsim.figures import lineages
 from ibmsim.results.genealogy import Genealogy
-from tests.simulation.harness import advance, assert_mean, start
+from tests.support.paths import advance, assert_mean, start
 
 FAMILY = """
     parameters: {b: 1, d: 0.8, arrivals: 2, spores: 0.3, n: 10}

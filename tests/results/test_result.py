@@ -6,7 +6,7 @@ import pytest
 
 import ibmsim
 from ibmsim.model import fingerprint
-from tests.execution import toy
+from tests.support import toy
 
 
 @pytest.fixture

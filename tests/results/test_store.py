@@ -16,7 +16,7 @@ from ibmsim.execution import replicates, worker
 from ibmsim.execution.task import Recipe
 from ibmsim.results import manifest, read, store
 from ibmsim.results.folder import Folder
-from tests.execution import toy
+from tests.support import toy
 
 
 @pytest.fixture

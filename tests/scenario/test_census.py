@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from ibmsim.errors import InputError
 from ibmsim.scenario import table, workbook
-from tests.scenario.samples import PLANTS, refusal
+from tests.support.samples import PLANTS, refusal
 
 TREES = [[1.5, 2, 0.25], [56, 38, 1.125], [0, 10.5, 4]]
 CLEAN = "x,y,r\n1.5,2,0.25\n56,38,1.125\n0,10.5,4\n"

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 import ibmsim
-from tests.scenario.samples import PLANTS, changed, refusal
+from tests.support.samples import PLANTS, changed, refusal
 
 STAND = """x,y,r,Status,sp,in,seen,died
 1,1,1,alive,oak,3,2019-05-01,NA

@@ -5,7 +5,7 @@ import codecs
 import pytest
 
 from ibmsim.model import fingerprint, load
-from tests.scenario.samples import PLANTS, changed, refusal
+from tests.support.samples import PLANTS, changed, refusal
 
 
 @pytest.mark.parametrize(("text", "value"), [("1e-3", 0.001), ("1e4", 10000), ("1.0e3", 1000), ("010", 10)])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from ibmsim.errors import InputError
 from ibmsim.model import fingerprint, load, write_scenario
 from ibmsim.model.outline import outline
-from tests.scenario.samples import HUNT, PLANTS
+from tests.support.samples import HUNT, PLANTS
 
 MORE = """\
 scaling: {regime: small-mutations, eta: 0.5, turnover: r}

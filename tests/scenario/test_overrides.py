@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ibmsim.model import fingerprint, override
-from tests.scenario.samples import HUNT, PLANTS, changed, refusal
+from tests.support.samples import HUNT, PLANTS, changed, refusal
 
 
 @pytest.mark.parametrize(

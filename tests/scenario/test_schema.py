@@ -8,7 +8,7 @@ from ibmsim.limits import METHODS
 from ibmsim.model import load, write_scenario
 from ibmsim.scenario.files import bundled
 from ibmsim.scenario.json_schema import json_schema
-from tests.scenario.samples import HUNT, PLANTS, changed
+from tests.support.samples import HUNT, PLANTS, changed
 
 SCHEMA = json.loads(json_schema())
 

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 from ibmsim import simulation
 from ibmsim.errors import RunError
 from ibmsim.model.environment_noise import EnvironmentNoise, kicked, noise_steps
-from tests.simulation.harness import advance, assert_law, assert_mean, by_column, simulated, start
+from tests.support.paths import advance, assert_law, assert_mean, by_column, simulated, start
 
 # Parameters switch on one part at a time, so that the statistical tests share one compilation.
 POND = """
@@ -34,7 +34,7 @@ POND = """
         events:
           meal: {rate: feed*S, release: {S: -0.001}, birth: {species: b}}
         initial: {count: n}
-      b: {}
+      b: {initial: {count: 0}}
     passages:
       rain: {when: environment.wet == 1}
       high: {when: environment.S > level*t + 3}

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from ibmsim import simulation
 from ibmsim.errors import CappedError, RunError
 from ibmsim.simulation import counts
-from tests.simulation.harness import advance, assert_law, assert_mean, by_column, simulated, start
+from tests.support.paths import advance, assert_law, assert_mean, by_column, simulated, start
 
 # Parameters switch on one part at a time, so that all the statistical tests share one compilation.
 HERD = """

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, sparse
 
 from ibmsim.errors import CappedError, RunError
-from tests.simulation.harness import advance, assert_mean, referred, simulated, start, verified
 from tests.support.models import FREE, LOGISTIC, PAIR
+from tests.support.paths import advance, assert_mean, referred, simulated, start, verified
 
 
 def pair_law(b=1.5, season=0.8, c=0.6, size=30):

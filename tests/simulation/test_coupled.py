@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from tests.simulation.harness import assert_mean, last_snapshot, referred, simulated, verified
 from tests.support.models import STAND
+from tests.support.paths import assert_mean, last_snapshot, referred, simulated, verified
 
 # Smooth, and without events unless `c` is set.
 RIVALS = """

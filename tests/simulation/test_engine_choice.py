@@ -10,7 +10,7 @@ from ibmsim.simulation.compiled.entry import build
 from ibmsim.simulation.population.driver import layout
 from ibmsim.simulation.population.planning.builder import make_plan
 from ibmsim.simulation.population.planning.shape import Shape
-from tests.simulation.harness import advance, assert_mean, last_snapshot, simulated, start, verified
+from tests.support.paths import advance, assert_mean, last_snapshot, simulated, start, verified
 
 CONTEST = """
     K: 300

@@ -5,8 +5,8 @@ import pytest
 
 from ibmsim.simulation.population.driver import path as path_module
 from ibmsim.simulation.population.storage.state import COUNT, ENTRIES, START
-from tests.simulation.harness import advance, start
 from tests.support.engine_scenarios import SCENARIOS
+from tests.support.paths import advance, start
 from tests.support.random_scenarios import SMALLEST, VARIANTS, draw
 
 CROWDED = SCENARIOS["cells"].replace("death: 1 + crowding", "death: sqrt(1 + crowding)")

@@ -6,7 +6,7 @@ from scipy import stats
 
 from ibmsim.errors import IbmsimError
 from ibmsim.simulation.reference import Population
-from tests.simulation.harness import assert_law, assert_mean, last_snapshot
+from tests.support.paths import assert_law, assert_mean, last_snapshot
 
 # As written, with the spread or scale `s`; and from SciPy.
 LAWS = {

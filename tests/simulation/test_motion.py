@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, linalg, stats
 
 from ibmsim.simulation.reference import Population
-from tests.simulation.harness import assert_law, assert_mean, last_snapshot, referred, simulated, verified
 from tests.support.models import GOMPERTZ, ROAMING, WALLS
+from tests.support.paths import assert_law, assert_mean, last_snapshot, referred, simulated, verified
 
 VARYING = """
     parameters: {n: 20000}

@@ -8,8 +8,8 @@ from scipy import stats
 
 from ibmsim.simulation.population.planning.builder import make_plan
 from ibmsim.simulation.population.planning.shape import Shape
-from tests.simulation.harness import assert_law, assert_mean, last_snapshot
 from tests.support.models import STAND
+from tests.support.paths import assert_law, assert_mean, last_snapshot
 
 # The trait y tells the time, and reaches `a` only through an interaction.
 SIGNAL = """

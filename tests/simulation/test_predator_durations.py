@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 from ibmsim.formula.durations import Duration
 from ibmsim.simulation.predator_prey import hazards, process
-from tests.simulation.predators import (
+from tests.support.predators import (
     AMBUSH,
     FIXED,
     FORMULAS,

@@ -9,7 +9,7 @@ from scipy import stats
 from ibmsim import limits, simulation
 from ibmsim.errors import CappedError, InputError, RunError
 from ibmsim.simulation.predator_prey import process, reference
-from tests.simulation.predators import (
+from tests.support.predators import (
     AMBUSH,
     FIXED,
     FORMULAS,

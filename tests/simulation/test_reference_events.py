@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from ibmsim.errors import RunError
-from tests.simulation.harness import assert_mean, referred
+from tests.support.paths import assert_mean, referred
 
 
 def test_one_case_infects_its_partner_before_it_recovers(model_of):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ibmsim import simulation
-from tests.simulation.harness import advance
 from tests.support import models
+from tests.support.paths import advance
 
 MODELS = {
     "counts": (models.PAIR, {"K": 100}),

@@ -9,7 +9,7 @@ from scipy import integrate, special
 from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.simulation.singular_rates import averaged_at_singularities
-from tests.simulation.harness import assert_mean, simulated
+from tests.support.paths import assert_mean, simulated
 
 COHORT = """
     K: 1000

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.simulation.harness import (
+from tests.support.models import BOX, LINE
+from tests.support.paths import (
     advance,
     assert_law,
     assert_mean,
@@ -14,7 +15,6 @@ from tests.simulation.harness import (
     start,
     verified,
 )
-from tests.support.models import BOX, LINE
 
 TORUS = """
     parameters: {W: 1, H: 1, b: 0, d: 0, c: 0, sd: 0.05, reach: 0.3, arrivals: 0, n: 50}

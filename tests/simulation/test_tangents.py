@@ -13,7 +13,7 @@ from ibmsim.formula.derivative import derivative, is_continuous
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.interval import bounds
 from ibmsim.formula.parse import parse
-from tests.simulation.harness import LIMIT, advance, start
+from tests.support.paths import LIMIT, advance, start
 
 ORCHARD = """
     K: 20

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ibmsim.errors import RunError
-from tests.simulation.harness import LIMIT, advance, assert_mean, referred, score, simulated, start, verified
 from tests.support.models import ASYMMETRIC, NEUTRAL
+from tests.support.paths import LIMIT, advance, assert_mean, referred, score, simulated, start, verified
 
 
 def test_nonlinear_interactions_agree_with_the_reference(model_of):

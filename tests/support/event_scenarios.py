@@ -1,4 +1,4 @@
-"""For each way in which individuals are simulated, a scenario with many kinds of `rate` event.
+"""For each way in which individuals are simulated, a scenario with many kinds of event.
 
 Each has a parameter `r`, which multiplies the rate of one event. Raising it makes a faulty simulation.
 """
@@ -33,6 +33,8 @@ species:
         rate: food/(1 + food)
         partner: {from: food, die: true}
         set: {load: "min(load + 1, 6)"}
+      shedding: {when: load >= 3, set: {load: 0}, birth: {species: worm}}
+      rut: {at: {from: 0.5, every: 1}, probability: "0.5*min(males, 1)", partner: {from: males, die: true}}
       fight:
         rate: males*(sex == male)
         partner: {from: males, become: worm}
@@ -64,6 +66,7 @@ species:
         draw: {part: "binomial(m - 2, 1/(1 + contact))"}
         set: {m: part + 1}
         birth: {offspring: {m: m - part - 1}}
+      storm: {at: [0.7], probability: 0.4, set: {m: 1}, birth: {count: poisson(contact)}}
       gift:
         rate: 0.3*(m > 1)*mass/(1 + mass)
         partner: {from: mass, set: {m: partner.m + 1}}
@@ -95,6 +98,8 @@ species:
   snail:
     interactions: {food: {kernel: 1 - distance, within: 1, with: plant}}
     events:
+      feast: {at: [0.5, 1], partner: {from: food, die: true}, birth: {count: bernoulli(0.3)}}
+      edge: {when: y < 0.5, set: {y: 2}}
       crawl: {rate: 1, move: 0.4}
       graze: {rate: 0.5*food, partner: {from: food, die: true}, birth: {count: bernoulli(0.5)}}
       lick: {rate: 1, partner: {from: food, set: {status: sick}}}
@@ -118,6 +123,8 @@ species:
         birth:
           - {count: poisson(1), offspring: {x: "normal((x + partner.x)/2, 0.3)"}}
           - {species: egg}
+      retreat: {when: x > 3 - t/2, set: {x: 1}}
+      frost: {at: [0.5], probability: 1/(2 + all), die: true}
       killing: {rate: 0.3, partner: {from: all, die: true}, set: {x: "uniform(0, 4)"}}
       meal: {rate: food, partner: {from: food, die: true}}
     initial: {density: 1, state: {x: "uniform(0, 2)"}}
@@ -141,6 +148,8 @@ species:
     death: 0.05*near
     events:
       align: {rate: 0.3*near, partner: {from: near}, set: {heading: partner.heading}}
+      turning: {when: x > 10 and heading == right, set: {heading: left}}
+      netting: {at: [0.7], probability: 0.3*(x < 6), die: true}
       leap: {rate: 0.5, move: "uniform(0, 2)"}
       spawning:
         rate: 0.4*r*min(age, 1)
@@ -171,6 +180,8 @@ species:
         draw: {share: "beta(5, 5)"}
         set: {m: share*m}
         birth: {offspring: {m: (1 - share)*m}}
+      bursting: {when: m >= 1.6, set: {m: m/2}}
+      dilution: {at: [0.5], probability: 0.3, die: true}
       fusion:
         rate: 0.1*contact
         partner: {from: contact, die: true}

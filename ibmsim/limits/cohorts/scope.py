@@ -27,6 +27,10 @@ def plan_for(model: PopulationModel) -> Plan | None:
         ranged = any("distance" in i.kernel.names or i.within < float("inf") for i in species.interactions)
         if ranged or any(dynamics.noise for dynamics in species.dynamics.values()):
             return None
+    for event in model.events:
+        sizes = [p.mean_count for p in event.products] + [f.expr for f in event.formulas()]
+        if any(names(size) & event.draws.keys() for size in sizes):
+            return None
     plan = Plan(model)
     dimensions = max(map(continuous, _states(plan)), default=0)
     if not dimensions and not any(species.dynamics for species in model.species):
@@ -82,7 +86,7 @@ def _is_followed(life: Life, outcome: Outcome) -> bool:
     read = frozenset().union(
         *(law.names for _, law in outcome.laws), *(a.names for a in event.draws.values())
     )
-    if names(outcome.number) & event.draws.keys() or (scatters and read & _still(life)):
+    if scatters and read & _still(life):
         return False
     if isinstance(event.trigger, Threshold):
         return True

@@ -1,25 +1,19 @@
 """The environment in the limit: its stretch of the state vector, its slope, and its ties to the species' grids."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import reduce
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ibmsim.errors import RunError
-from ibmsim.formula.derivative import derivative
-from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.functions import straight_line
-from ibmsim.formula.tree import ZERO, Name, substitute
-from ibmsim.formula.written import Formula
+from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.density.axis import Axis
-from ibmsim.limits.density.kernels import OTHER
 from ibmsim.limits.density.population import Part, Population
-from ibmsim.model.environment import EnvironmentVariable, gradient_name
-from ibmsim.model.environment_noise import EnvironmentNoise, cell_centres
-from ibmsim.model.population import PopulationModel, Variable
+from ibmsim.model.environment_equation import Equation, cell_of
+from ibmsim.model.environment_noise import EnvironmentNoise
+from ibmsim.model.population import PopulationModel
 
 Matrix = Any  # sparse
 
@@ -31,7 +25,7 @@ class Environment:
         self, model: PopulationModel, populations: Sequence[Population], offset: int, noise: EnvironmentNoise
     ) -> None:
         self.model, self._populations = model, populations
-        self.variables = {one.name: _Variable(model, one) for one in model.environment}
+        self.variables = {one.name: Equation(model, one) for one in model.environment}
         starts = [noise.start(index).ravel() for index in range(len(model.environment))]
         ends = offset + np.cumsum([0, *map(len, starts)])
         self.slices = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.variables)}
@@ -51,7 +45,7 @@ class Environment:
         """Every name that formulas can read, with the variable on whose cells it lies, and its values."""
         found = {}
         for name, one in self.variables.items():
-            level = np.clip(self.level(state, name), one.written.low, one.written.high)
+            level = np.clip(self.level(state, name), one.low, one.written.high)
             found[name] = name, level
             found |= {
                 key: (name, (m @ level.ravel()).reshape(level.shape)) for key, m in one.gradients.items()
@@ -87,10 +81,7 @@ class Environment:
         return total * (math.prod(cells) / self.model.volume)
 
     def _cell_of(self, name: str, positions: Mapping[str, Floats]) -> tuple[Any, ...]:
-        return tuple(
-            np.minimum(((positions[axis.name] - axis.low) / axis.length * count).astype(np.intp), count - 1)
-            for axis, count in zip(self.model.space, self.variables[name].written.cells, strict=True)
-        )
+        return cell_of(self.model.space, self.variables[name].written.cells, positions)
 
     def values(self, name: str, t: float, state: Floats, parts: Sequence[Sequence[Part]]) -> dict[str, Any]:
         """What the formulas of one variable see in its cells."""
@@ -126,7 +117,7 @@ class Environment:
                 cause = f"`{written.text}` is not finite at t = {t:.6g}"
                 raise RunError(cause, f"Give {name} a `range`, or bound the formula.", written.place)
             change += drift
-            change *= np.where(change < 0, level > one.written.low, level < one.written.high)
+            change *= np.where(change < 0, level > one.low, level < one.written.high)
 
     def stiff_parts(self, t: float, state: Floats, parts: Sequence[Sequence[Part]]) -> list[Matrix]:
         """Of each variable's Jacobian: its transport, and its own decay."""
@@ -144,79 +135,7 @@ class Environment:
     def hold(self, state: Floats) -> None:
         """In place, within the ranges."""
         for name, one in self.variables.items():
-            state[self.slices[name]] = state[self.slices[name]].clip(one.written.low, one.written.high)
-
-
-class _Variable:
-    """The formulas of one variable, and for a field its differences as matrices over the flattened cells."""
-
-    def __init__(self, model: PopulationModel, written: EnvironmentVariable) -> None:
-        self.written, self.centres, self._space = written, cell_centres(model, written), model.space
-        drift = written.drift.expr if written.drift else ZERO
-        self.drift: Callable[..., Floats] = straight_line(drift)
-        self.own_slope: Callable[..., Floats] = straight_line(derivative(drift, written.name))
-        self.kernels = [
-            Formula(
-                substitute(
-                    i.kernel.expr, {OTHER + n: Name(n) for n in model.species[i.source].variable_names}
-                ),
-                i.kernel.text,
-                i.kernel.place,
-            )
-            for i in written.interactions
-        ]
-        self.gradients: dict[str, Matrix] = {}
-        self._diffusion: Matrix = 0
-        self._transport: Matrix = None
-        for index, (axis, count) in enumerate(zip(model.space, written.cells, strict=False)):
-            (below, above), width = _neighbours(axis, count), axis.length / count
-            self.gradients[gradient_name(written.name, axis.name)] = self._spread(
-                (above - below) / 2 / width, index
-            )
-            second = (above + below - 2 * sparse.eye_array(count)) / width**2
-            self._diffusion = self._diffusion + written.diffusion * self._spread(second, index)
-
-    def _spread(self, line: Matrix, index: int) -> Matrix:
-        """A matrix that acts along one axis."""
-        factors = [line if i == index else sparse.eye_array(n) for i, n in enumerate(self.written.cells)]
-        return sparse.csr_array(reduce(sparse.kron, factors))
-
-    def transport(self, values: Mapping[str, Any]) -> Matrix:
-        """Diffusion, and the upwind fluxes of the velocity."""
-        if self._transport is None or any(
-            f.names - self.centres.keys() for f in self.written.velocity.values()
-        ):
-            carried = (
-                self._carried(i, values) for i, a in enumerate(self._space) if a.name in self.written.velocity
-            )
-            self._transport = sum(carried, self._diffusion)
-        return self._transport
-
-    def _carried(self, index: int, values: Mapping[str, Any]) -> Matrix:
-        axis, count = self._space[index], self.written.cells[index]
-        width, total = axis.length / count, 0
-        for sign in (1, -1):
-            faces = self.centres[axis.name] + sign * width / 2
-            if axis.boundary == "periodic":
-                faces = np.where(faces > axis.high - width / 4, axis.low, faces)
-            speed = evaluate(self.written.velocity[axis.name].expr, {**values, axis.name: faces}) + 0 * faces
-            line = sparse.eye_array(count, k=-sign).tolil()
-            last = -1 if sign > 0 else 0
-            if axis.boundary != "absorbing":  # what leaves the last cell comes round, or stays
-                line[-1 - last if axis.boundary == "periodic" else last, last] += 1
-            moved = self._spread(line - sparse.eye_array(count), index)
-            total = total + moved @ sparse.diags_array(np.maximum(sign * speed, 0).ravel() / width)
-        return total
-
-
-def _neighbours(axis: Variable, count: int) -> tuple[Matrix, Matrix]:
-    """The matrices that give the value one cell down and one cell up, with what lies beyond an end."""
-    below, above = (sparse.eye_array(count, k=k).tolil() for k in (-1, 1))
-    if axis.boundary == "periodic":
-        below[0, -1] = above[-1, 0] = 1
-    else:
-        below[0, 0] = above[-1, -1] = 1 if axis.boundary == "closed" else -1
-    return below.tocsr(), above.tocsr()
+            state[self.slices[name]] = state[self.slices[name]].clip(one.low, one.written.high)
 
 
 def _overlap(axis: Axis, count: int) -> Floats:

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ibmsim.errors import RunError
-from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.density.effects import Effect
 from ibmsim.limits.density.faults import Fault
 from ibmsim.limits.density.population import Part
 from ibmsim.limits.density.stepping import Step, non_negative
 from ibmsim.limits.density.system import System
 from ibmsim.limits.density.transfer import Transfer
-from ibmsim.model.environment_noise import BLOCK, block_length, kicked, noise_steps
+from ibmsim.model.environment_noise import BLOCK, block_length, kicked_in, noise_steps
 from ibmsim.model.events import Event, Schedule
 
 
@@ -168,18 +168,8 @@ class Jumps:
                     divmod(step, block_length(one)),
                 )
                 normal, exponential = system.noise.kicks(index, block)
-                environment.level(state, one.name)[...] = kicked(
-                    one,
-                    environment.level(before, one.name),
-                    lambda x: evaluate(one.noise.expr, {**values, one.name: x}),  # type: ignore[union-attr]  # noqa: B023
-                    self._lengths[step],
-                    (normal[row], exponential[row]),
-                )
-                if not np.isfinite(environment.level(state, one.name)).all():
-                    cause = f"the noise `{one.noise.text}` is undefined at t = {t:.6g}"
-                    raise RunError(
-                        cause, f"Give {one.name} a `range`, or bound the formula.", one.noise.place
-                    )
+                numbers = normal[row], exponential[row]
+                environment.level(state, one.name)[...] = kicked_in(one, values, self._lengths[step], numbers)
         return state
 
 

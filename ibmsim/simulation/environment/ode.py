@@ -149,6 +149,13 @@ def _rosenbrock(s: EnvironmentBlock, h: float) -> float:
         error = h / 6 * abs(y[STAGE_1 * n + i] - 2 * y[STAGE_2 * n + i] + y[STAGE_3 * n + i]) / _allowed(s, i)
         if not error <= worst:
             worst, s.environment_culprit = error if error == error else math.inf, i
+    for i in range(n):
+        # The scheme is rational, and would follow y′ = y² through infinity without an error.
+        if (
+            h * s.jacobian[i * (n + 1)] > 1
+            and y[SLOPE * n + i] * y[END_SLOPE * n + i] > 0 > y[i] * y[TRIAL * n + i]
+        ):
+            worst, s.environment_culprit = math.inf, i
     return worst
 
 

@@ -1,12 +1,11 @@
 """The engines that follow individuals. docs/internals.md says how the folders fit together."""
 
 from ibmsim.model import features
-from ibmsim.model.features import Feature
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.scaling import at_size
 from ibmsim.process import Process
 
-FEATURES = features.EVENTS - {Feature.SCHEDULES, Feature.THRESHOLDS, Feature.PASSAGES}
+FEATURES = features.EVENTS | features.ENVIRONMENTS
 
 
 def prepare(model: PopulationModel) -> Process:

@@ -10,9 +10,8 @@ from ibmsim.simulation.population.planning.state import Tables
 # What compiled code asks of Python, in rising order of urgency.
 FINE, REFRESH, RELAYOUT, CAPPED, FAULT = range(5)
 # What went wrong.
-BAD_RATE, OVER_BOUND, BAD_CHANCE, BAD_DRAW, OUT_OF_RANGE, BAD_MOTION, BAD_COUNT, NOT_WHOLE, BAD_KERNEL = (
-    range(9)
-)
+BAD_RATE, OVER_BOUND, BAD_CHANCE, BAD_DRAW, OUT_OF_RANGE, BAD_MOTION = range(6)
+BAD_COUNT, NOT_WHOLE, BAD_KERNEL, BAD_TRIGGER, ENDLESS = range(6, 11)
 
 
 class ControlState(Tables):

@@ -1,10 +1,19 @@
-"""Passes over the whole population: advancing, observing and checking rates."""
+"""Passes over the whole population: advancing, indexing, observing and checking rates."""
 
 from ibmsim.simulation.population.control import FAULT
+from ibmsim.simulation.population.events.agenda import enlist_all
 from ibmsim.simulation.population.events.checks import check_rates
-from ibmsim.simulation.population.events.membership import remove_absorbed
+from ibmsim.simulation.population.events.membership import add_to_tallies, remove_absorbed
 from ibmsim.simulation.population.motion.advance import advance
-from ibmsim.simulation.population.planning.slots import ABSORBED, SPECIES, WHOLE_SUMS, WIDTH, value
+from ibmsim.simulation.population.planning.slots import (
+    ABSORBED,
+    DUE,
+    SPECIES,
+    WATCHED,
+    WHOLE_SUMS,
+    WIDTH,
+    value,
+)
 from ibmsim.simulation.population.state import State
 from ibmsim.simulation.population.storage.rows import row
 from ibmsim.simulation.population.storage.state import COUNT, DUMMY
@@ -20,6 +29,20 @@ def advance_all(s: State) -> None:
             for k in range(s.buckets[4 * bucket + COUNT] - 1, -1, -1):
                 if not advance(s, species, row(s, bucket, k)) and ABSORBED and s.status != FAULT:
                     remove_absorbed(s, species, bucket, row(s, bucket, k))
+
+
+def index_all(s: State) -> None:
+    """Redo the tallies and the agenda. With `s.look_now`, everyone who is watched is due at once."""
+    for k in range(s.tallies):
+        s.tally[k] = 0
+    for species in range(SPECIES):
+        for bucket in range(s.first_bucket[species], s.first_bucket[species + 1]):
+            for k in range(s.buckets[4 * bucket + COUNT] * s.stored[species]):
+                add_to_tallies(s, species, row(s, bucket, k), 1)
+                if WATCHED and s.look_now:
+                    s.rows[row(s, bucket, k) + DUE] = s.time
+    if WATCHED:
+        enlist_all(s)
 
 
 def observe(s: State) -> None:

@@ -8,6 +8,7 @@ from ibmsim.simulation.population.motion.state import SLOPES
 from ibmsim.simulation.population.motion.walls import apply_boundary, end_at, inside
 from ibmsim.simulation.population.planning.slots import (
     CELLS,
+    ENVIRONMENT,
     EXTRAPOLATED,
     FRESH,
     FROZEN,
@@ -19,6 +20,7 @@ from ibmsim.simulation.population.planning.slots import (
     motion,
 )
 from ibmsim.simulation.population.planning.state import CLOSED
+from ibmsim.simulation.population.storage.levels import level_at
 from ibmsim.simulation.population.storage.rows import row
 from ibmsim.simulation.population.storage.state import COUNT
 from ibmsim.simulation.population.sums.common import invalidate
@@ -44,10 +46,15 @@ def end_step(s: CouplingState) -> None:
                         evaluate_sum(s, q, bucket, i, True) if common else add_up(s, q, i, found, False)
                     )
     for species in range(SPECIES):
-        if s.first_frozen[species] < s.first_frozen[species + 1]:
+        sums, felt = s.first_frozen[species + 1] - s.first_frozen[species], s.first_felt[species]
+        if sums or felt < s.first_felt[species + 1]:
             for bucket in range(s.first_bucket[species], s.first_bucket[species + 1]):
                 for k in range(s.buckets[4 * bucket + COUNT]):
-                    _correct(s, species, row(s, bucket, k))
+                    i = row(s, bucket, k)
+                    if ENVIRONMENT:
+                        for f in range(s.first_felt[species + 1] - felt):
+                            s.rows[i + FRESH + sums + f] = s.level[level_at(s, s.felt[felt + f], i)]
+                    _correct(s, species, i)
     for q in range(s.sums):
         if not s.sum_steady[q]:
             invalidate(s, q)

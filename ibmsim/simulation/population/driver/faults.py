@@ -8,7 +8,8 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.model.events import PARTNER
+from ibmsim.model.environment_equation import cell_of
+from ibmsim.model.events import PARTNER, Schedule
 from ibmsim.model.population import categories
 from ibmsim.simulation.faults import INTEGRABLE, bad_rate, circumstances
 from ibmsim.simulation.population.control import (
@@ -18,11 +19,13 @@ from ibmsim.simulation.population.control import (
     BAD_KERNEL,
     BAD_MOTION,
     BAD_RATE,
+    BAD_TRIGGER,
+    ENDLESS,
     NOT_WHOLE,
     OUT_OF_RANGE,
     OVER_BOUND,
 )
-from ibmsim.simulation.population.planning.plan import Draw, Kind, Plan, Scope, Term
+from ibmsim.simulation.population.planning.plan import Draw, Kind, Plan, PlannedEvent, Scope, Term
 from ibmsim.simulation.population.planning.state import CLASSES, HUGE
 from ibmsim.simulation.population.state import State
 from ibmsim.simulation.population.storage.state import COUNT, FAULTY, START
@@ -50,6 +53,8 @@ def explain(plan: Plan, s: State) -> RunError:
         return RunError(
             f"the rate {rule.written.text} exceeded its bound {where}", _OUR_FAULT, rule.written.place
         )
+    if s.fault in (BAD_TRIGGER, ENDLESS):
+        return _bad_trigger(plan, s, plan.events[index], value)
     if s.fault == BAD_KERNEL:
         return _bad_kernel(plan, s, index, value)
     if s.fault != BAD_MOTION:
@@ -62,6 +67,23 @@ def explain(plan: Plan, s: State) -> RunError:
     cause = f"the dynamics of {name} ({', '.join(p.text for p in parts)}) are undefined or explode"
     remedy = f"Give {name} a range on which drift and noise are finite, or guard them with max() or where()."
     return RunError(f"{cause} {_where(plan, s, motion.species)}", remedy, parts[0].place)
+
+
+def _bad_trigger(plan: Plan, s: State, event: PlannedEvent, value: float) -> RunError:
+    """The error for the probability of an `at`, or for a `when`."""
+    written = event.written.formula
+    where = _where(plan, s, event.species, written.names)
+    if s.fault == ENDLESS:
+        cause, remedy = (
+            "events trigger each other for ever",
+            "Check what each sets against the others' `when`.",
+        )
+    elif isinstance(event.written.trigger, Schedule):
+        cause = f"the probability {written.text} is {value:.6g}"
+        remedy = "A probability lies between 0 and 1; min() and max() can hold it there."
+    else:
+        cause, remedy = f"the condition {written.text} is undefined", "Guard it with `and` or where()."
+    return RunError(f"{cause} {where}", remedy, written.place)
 
 
 def _bad_draw(plan: Plan, s: State, draw: Draw, value: float) -> RunError:
@@ -114,6 +136,13 @@ def _where(
             values[name] = kernel * (s.total[one.interaction.source] - one.skips_self) / s.K
         elif name in used and s.sum_value[q] == s.sum_value[q]:
             values[name] = s.sum_value[q]
+    for name in sorted(used & plan.levels.keys.keys()):
+        key = plan.levels.keys[name]
+        cells = plan.model.environment[plan.levels.owners[key]].cells
+        place = cell_of(plan.model.space, cells, values) if cells else ()
+        values[name] = s.level[
+            plan.levels.starts[key] + (np.ravel_multi_index(place, cells, "clip") if cells else 0)
+        ]
     labels = categories(species.variables)
     if scope and scope.partner is not None:
         own = plan.model.species[scope.partner].variables

@@ -27,6 +27,12 @@ def export_state(s: State, windows: Windows, rows: Floats) -> Arrays:
         everyone.append(one)
     arrays = population_arrays(model, everyone)
     arrays |= {f"counter/{name}": np.array(s.counters[k]) for k, name in enumerate(windows.plan.counters)}
+    arrays |= s.portable_passages(model) | {"scheduled_done": np.array(s.instants_done)}
+    for species, part in zip(model.species, layout.split(s, rows), strict=True):
+        for bit, event in enumerate(species.thresholds):
+            arrays[f"armed/{species.name}.{event.counter}"] = (
+                part[:, shape.ARMED].astype(np.int64) >> bit & 1 > 0
+            )
     if shape.GENEALOGY:
         arrays |= windows.ancestry.records(s) | {"genealogy.next_id": np.array(s.born)}
     return arrays
@@ -36,6 +42,9 @@ def load_state(s: State, windows: Windows, portable: Arrays) -> Floats:
     """Put the counts and the genealogy into a blank state, and return the rows to lay out."""
     shape, layout, everyone = windows.shape, windows.layout, population_of(windows.plan.model, portable)
     s.counters[:-1] = [portable[f"counter/{name}"] for name in windows.plan.counters]
+    model, (instants, _) = windows.plan.model, windows.plan.agenda
+    s.restart_passages(model, portable)
+    s.instants_done = int(portable.get("scheduled_done", np.searchsorted(instants, s.time, "right")))
     s.total[: s.species] = [one.count for one in everyone]
     s.living = int(s.total.sum())
     if shape.COUPLED:
@@ -44,6 +53,8 @@ def load_state(s: State, windows: Windows, portable: Arrays) -> Floats:
     for index, (part, one) in enumerate(zip(layout.split(s, rows), everyone, strict=True)):
         for c, values in enumerate(one.states):
             part[:, c] = values
+        for bit, event in enumerate(model.species[index].thresholds):
+            part[:, shape.ARMED] += portable[f"armed/{model.species[index].name}.{event.counter}"] * 2.0**bit
         if one.ids is not None:
             part[:, shape.NODE] = np.searchsorted(portable["genealogy.id"], one.ids)
         if one.clock is not None and one.absorbed is not None:
@@ -56,6 +67,5 @@ def load_state(s: State, windows: Windows, portable: Arrays) -> Floats:
 
 
 def _sum_columns(layout: Layout, species: int) -> dict[str, int]:
-    """Where a row keeps each interaction that the species' motion depends on."""
-    plan = layout.plan
-    return {plan.sums[q].interaction.name: c for c, q in enumerate(plan.frozen(species), layout.shape.FROZEN)}
+    """Where a row keeps each interaction and variable of the environment that it holds over a step."""
+    return {name: c for c, name in enumerate(layout.plan.held(species), layout.shape.FROZEN)}

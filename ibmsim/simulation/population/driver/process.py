@@ -5,11 +5,13 @@ import time
 
 import numpy as np
 
+from ibmsim.model.environment_noise import EnvironmentNoise
 from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.parallel import Order, compile_in_parallel
 from ibmsim.simulation.initial import initial_count, initial_states
 from ibmsim.simulation.population.coupling.step_limit import limit_step
 from ibmsim.simulation.population.coupling.steps import FIRST_STEP
+from ibmsim.simulation.population.driver.environment import Surroundings
 from ibmsim.simulation.population.driver.layout import Layout
 from ibmsim.simulation.population.driver.path import NOT_SAVED, IndividualPath
 from ibmsim.simulation.population.driver.portable import load_state
@@ -20,7 +22,7 @@ from ibmsim.simulation.population.motion.state import SLOPES
 from ibmsim.simulation.population.planning.plan import Plan
 from ibmsim.simulation.population.planning.shape import Shape
 from ibmsim.simulation.population.planning.source import assignments, generate
-from ibmsim.simulation.population.planning.state import CLASSES, RINGS
+from ibmsim.simulation.population.planning.state import ALL_ARMED, CLASSES, RINGS
 from ibmsim.simulation.population.planning.tables import fill_tables, structure
 from ibmsim.simulation.population.proposals.state import AHEAD, QUEUED
 from ibmsim.simulation.population.state import State
@@ -64,12 +66,15 @@ class IndividualProcess:
         rows = np.zeros((int(s.total @ s.stored[: s.groups]), s.width))
         for part, one in zip(self.windows.layout.split(s, rows), model.species, strict=True):
             part[:, : len(one.variables)] = states.pop(0)[: len(part)]
+        if shape.WATCHED:
+            rows[:, shape.ARMED] = ALL_ARMED
         s.queue = generator.random_raw(QUEUED * AHEAD).view(np.int64)
         s.take_stream(generator)
         if shape.GENEALOGY:
             self.windows.ancestry.add_founders(s, rows)
+        outside = self._surroundings(s, seed)
         self.windows.lay_out(s, rows)
-        return IndividualPath(self.windows, self.limit_step, s)
+        return IndividualPath(self.windows, self.limit_step, s, outside)
 
     def resume(self, saved: Arrays) -> IndividualPath:
         """Go on, bit for bit, from what this very code saved."""
@@ -78,7 +83,10 @@ class IndividualProcess:
         s.limit, s.staged_count = self.tables.limit, 0
         allocate_staging(s, s.staged_room)
         self.windows.layout.fill_pool(s, REFILL)
-        return IndividualPath(self.windows, self.limit_step, s)
+        tables = self.windows.environment
+        noise = EnvironmentNoise(self.plan.model, saved.get("environment_key", []))
+        outside = Surroundings(tables, s, noise, saved) if tables else None
+        return IndividualPath(self.windows, self.limit_step, s, outside)
 
     def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> IndividualPath:
         """Go on, with the same law, from what any version saved."""
@@ -86,8 +94,15 @@ class IndividualProcess:
         s.time, s.events, s.proposals = (portable[key].item() for key in ("time", "events", "proposals"))
         s.queue = generator.random_raw(QUEUED * AHEAD).view(np.int64)
         s.take_stream(generator)
+        if outside := self._surroundings(s, seed):
+            outside.restart(portable)
         self.windows.lay_out(s, load_state(s, self.windows, portable))
-        return IndividualPath(self.windows, self.limit_step, s)
+        return IndividualPath(self.windows, self.limit_step, s, outside)
+
+    def _surroundings(self, s: State, seed: np.random.SeedSequence) -> Surroundings | None:
+        """The environment at its start, if there is one."""
+        tables = self.windows.environment
+        return Surroundings(tables, s, EnvironmentNoise.seeded(self.plan.model, seed)) if tables else None
 
     def _blank(self) -> State:
         """A state with the model's tables and its working arrays, and nobody in it."""
@@ -102,8 +117,10 @@ class IndividualProcess:
         s.window = s.motion_window = s.end / 64
         s.drawn, s.litter = np.zeros(len(plan.draws)), np.zeros(len(plan.products), dtype=np.int64)
         s.counters = np.zeros(len(plan.counters) + 1, dtype=np.int64)
+        s.tally, s.reach = np.zeros(s.tallies, dtype=np.int64), np.zeros(2 * len(plan.motions))
+        s.clear_passages()
         allocate_staging(s, 64)
-        s.step_end, s.cost = math.inf, 100.0
+        s.step_end, s.level_turn, s.cost = math.inf, math.inf, 100.0
         if self.shape.CELLS:
             channels = s.species * s.channels
             s.lookup, s.offset_lookup_size = np.zeros(1, dtype=np.int32), np.ones(s.sums + 1, dtype=np.int64)
@@ -112,7 +129,7 @@ class IndividualProcess:
             s.channel_balance, s.squares_of = np.zeros(2 * channels), np.zeros(s.species)
             s.level_scale = np.zeros(s.species * s.local_sums)
             s.skin = 2 * self.windows.contact if self.shape.CELL_MOTION else 0.0
-        if self.shape.MOVING:
+        if self.shape.MOVING or self.shape.COUPLED:
             s.slopes = np.zeros(SLOPES * len(plan.motions))
             s.step_statistics = np.zeros(3 * len(plan.motions))
         if self.shape.NARROW or self.shape.STEP_LIMITED:

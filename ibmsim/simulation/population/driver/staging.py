@@ -1,10 +1,10 @@
-"""Find memory for an event that compiled code has left unfinished."""
+"""See events through that need more memory than compiled code has."""
 
 import numpy as np
 
 from ibmsim.simulation.population.control import RELAYOUT
 from ibmsim.simulation.population.driver.windows import Windows
-from ibmsim.simulation.population.engine import COMMIT, INSERT_STAGED
+from ibmsim.simulation.population.engine import CHOOSE_ACTORS, COMMIT, INSERT_STAGED, RESUME_TURNS, TAKE_TURNS
 from ibmsim.simulation.population.state import State
 
 
@@ -13,6 +13,26 @@ def finish_event(s: State, windows: Windows) -> None:
     if s.needed and s.status <= RELAYOUT:
         make_room(s, windows)
         windows.call(s, COMMIT)
+    _insert_rest(s, windows)
+
+
+def run_scheduled(s: State, windows: Windows, event: int) -> None:
+    """Carry out an event at a set time."""
+    s.event, (s.turn_row, s.turn_bucket) = (
+        event,
+        np.zeros((2, s.total[s.event_species[event]] * s.event_has_actor[event] + 1), np.int64),
+    )
+    windows.call(s, CHOOSE_ACTORS)
+    windows.call(s, TAKE_TURNS)
+    while s.needed and s.status <= RELAYOUT:
+        make_room(s, windows)
+        windows.call(s, RESUME_TURNS)
+    s.turn_row = s.turn_bucket = np.zeros(1, np.int64)
+    windows.call(s, INSERT_STAGED)
+    _insert_rest(s, windows)
+
+
+def _insert_rest(s: State, windows: Windows) -> None:
     while s.staged_count and s.status <= RELAYOUT:
         if windows.shape.CLONED:  # a layout numbers the clones anew
             s.staged[windows.shape.CLONE :: s.width] = -1

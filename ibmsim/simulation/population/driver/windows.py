@@ -8,9 +8,10 @@ import numpy as np
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.population.control import FINE, RELAYOUT
 from ibmsim.simulation.population.driver.ancestry import Ancestry
+from ibmsim.simulation.population.driver.environment import EnvironmentTables
 from ibmsim.simulation.population.driver.faults import unbounded
 from ibmsim.simulation.population.driver.layout import Layout
-from ibmsim.simulation.population.engine import ADVANCE, CHECK_RATES, RECACHE, WEIGH_EACH
+from ibmsim.simulation.population.engine import ADVANCE, CHECK_RATES, INDEX, RECACHE, WEIGH_EACH
 from ibmsim.simulation.population.planning.state import TIME
 from ibmsim.simulation.population.state import State
 from ibmsim.simulation.population.weights.update import (
@@ -36,6 +37,7 @@ class Windows:
     def __init__(self, layout: Layout, engine: Entry, update: Entry) -> None:
         self.layout, self.plan, self.shape = layout, layout.plan, layout.shape
         self._engine, self._update_weights, self._timed = engine, update, layout.plan.timed
+        self.environment = EnvironmentTables(layout) if self.shape.ENVIRONMENT else None
         self.ancestry = Ancestry(self.plan, self.shape, self.call)
         self.contact = min(layout.ranges, default=0.0) or 1e-3 * min(layout.lengths, default=0.0)
 
@@ -72,11 +74,24 @@ class Windows:
             self.ancestry.prune(s, rows)
         s.status, s.padding, s.slack = FINE, 0.0 if tight else PADDING, 1.0
         self.layout.lay_out(s, rows)
+        self.index(s)
         if self.shape.CACHED_SUMS:
             self.call(s, RECACHE)
         s.next_layout = s.proposals + 100_000 + 50 * (len(rows) + s.cells)
         s.laid_out, s.unproven_checked = s.living, 0
         s.motion_until = s.time if self.shape.MOVING else math.inf
+
+    def index(self, s: State, look_now: bool = False) -> None:
+        """Enter the rows in a new agenda, after they have changed places, or their states if `look_now`."""
+        if self.shape.WATCHED and not 2 * s.pool <= s.heap_room <= 8 * s.pool:
+            s.heap_room = 2 * s.pool
+            s.heap_time, (s.heap_bucket, s.heap_place) = (
+                np.zeros(s.heap_room),
+                np.zeros((2, s.heap_room), np.int32),
+            )
+        if self.shape.WATCHED or self.shape.TALLIES:
+            s.look_now = look_now
+            self.call(s, INDEX)
 
     def _advance_all(self, s: State) -> None:
         """Bring everyone to the present."""
@@ -107,6 +122,8 @@ class Windows:
 
     def _open(self, s: State, steps: int) -> bool:
         """Bound the rates over a new window, and tabulate them. Returns whether the bounds are finite."""
+        if self.environment:
+            self.environment.bound(s)
         if s.time >= s.motion_until:
             if not self._open_motion(s, steps):
                 return False
@@ -167,6 +184,7 @@ class Windows:
         sorted_by_place = self.shape.CELL_MOTION and s.cells > 1
         if sorted_by_place and not steps:
             self.layout.store(s, self.layout.gather(s))
+            self.index(s)
         span, steps = s.motion_window, steps | HULLS
         budget = 8 * s.living + s.cells / 4 + 256
         if self._bins_go_stale(s):

@@ -4,6 +4,7 @@ import math
 
 from ibmsim.simulation.compiled.block import inlined
 from ibmsim.simulation.population.control import CAPPED, REFRESH, request
+from ibmsim.simulation.population.events.agenda import enlist
 from ibmsim.simulation.population.events.checks import check_box
 from ibmsim.simulation.population.events.clones import join_clone, leave_clone
 from ibmsim.simulation.population.events.state import EventState
@@ -17,6 +18,7 @@ from ibmsim.simulation.population.planning.slots import (
     COMMON_SUMS,
     COUPLED,
     DIRECT,
+    ENVIRONMENT,
     EXTRAPOLATED,
     FROZEN,
     GENEALOGY,
@@ -27,8 +29,12 @@ from ibmsim.simulation.population.planning.slots import (
     SINCE,
     SLOPE,
     STEP_LIMITED,
+    TALLIES,
+    WATCHED,
+    WIDTH,
     motion,
 )
+from ibmsim.simulation.population.storage.levels import level_at
 from ibmsim.simulation.population.storage.rows import copy_row, row
 from ibmsim.simulation.population.storage.state import COUNT, PRODUCT
 from ibmsim.simulation.population.sums.common import update_common_sums
@@ -48,6 +54,10 @@ def insert(s: EventState, species: int, bucket: int, copies: int) -> None:
     i, cell = row(s, bucket, s.buckets[4 * bucket + COUNT]), bucket - s.first_bucket[species]
     copy_row(s, PRODUCT, i)
     change_count(s, species, bucket, min(copies, s.limit + 1 - s.living) if LITTERS else 1)
+    if TALLIES:
+        add_to_tallies(s, species, i, 1)
+    if WATCHED and s.watched[species]:
+        enlist(s, bucket, s.buckets[4 * bucket + COUNT] - 1)
     if CELLS:
         add_entries(s, species, bucket)
     if CACHED_SUMS:
@@ -70,8 +80,12 @@ def remove(s: EventState, species: int, bucket: int, i: int) -> None:
         leave_clone(s, species, i)
     if COMMON_SUMS or CACHED_SUMS or DIRECT:
         copy_row(s, i, PRODUCT)
+    if TALLIES:
+        add_to_tallies(s, species, i, -1)
     copy_row(s, row(s, bucket, s.buckets[4 * bucket + COUNT] - 1), i)
     change_count(s, species, bucket, -1)
+    if WATCHED and s.watched[species] and i < row(s, bucket, s.buckets[4 * bucket + COUNT]):
+        enlist(s, bucket, (i - row(s, bucket, 0)) // WIDTH)
     _update_sums(s, species, bucket - s.first_bucket[species], PRODUCT, -1)
 
 
@@ -97,6 +111,14 @@ def change_count(s: EventState, species: int, bucket: int, change: int) -> None:
 
 
 @inlined
+def add_to_tallies(s: EventState, species: int, i: int, sign: int) -> None:
+    """Count row i in (sign 1) or out of (sign -1) the categories that passages read."""
+    for k in range(s.tallies):
+        if s.tally_species[k] == species and s.rows[i + s.tally_column[k]] == s.tally_value[k]:
+            s.tally[k] += sign
+
+
+@inlined
 def _update_sums(s: EventState, species: int, cell: int, i: int, sign: int) -> None:
     """Row i has just joined (sign 1) or left (sign -1): update the others' sums, or their bounds."""
     if CACHED_SUMS:
@@ -116,3 +138,8 @@ def _join_step(s: EventState, species: int, bucket: int, i: int) -> None:
     for k in range(s.first_frozen[species + 1] - s.first_frozen[species]):
         s.rows[i + FROZEN + k] = evaluate_sum(s, s.frozen[s.first_frozen[species] + k], bucket, i, False)
         check_box(s, species, FROZEN + k, s.rows[i + FROZEN + k])
+    if ENVIRONMENT:
+        for k in range(s.first_felt[species + 1] - s.first_felt[species]):
+            c = FROZEN + s.first_frozen[species + 1] - s.first_frozen[species] + k
+            s.rows[i + c] = s.level[level_at(s, s.felt[s.first_felt[species] + k], i)]
+            check_box(s, species, c, s.rows[i + c])

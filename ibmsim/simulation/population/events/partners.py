@@ -13,7 +13,17 @@ from ibmsim.simulation.population.control import BAD_KERNEL, FAULT
 from ibmsim.simulation.population.events.checks import ROUNDING
 from ibmsim.simulation.population.events.state import EventState
 from ibmsim.simulation.population.motion.advance import advance
-from ibmsim.simulation.population.planning.slots import CELLS, COUNT_ONLY, DIRECT, MOVING, WIDTH, draw, kernel
+from ibmsim.simulation.population.planning.slots import (
+    CELLS,
+    COUNT_ONLY,
+    DIRECT,
+    MOVING,
+    REMOVED,
+    SCHEDULES,
+    WIDTH,
+    draw,
+    kernel,
+)
 from ibmsim.simulation.population.planning.state import HUGE
 from ibmsim.simulation.population.storage.rows import row, shifted, squared_distance
 from ibmsim.simulation.population.storage.state import COUNT, DUMMY, fail
@@ -99,7 +109,7 @@ def _draw_by_pass(s: EventState, q: int, bucket: int, i: int) -> bool:
 @inlined
 def _weight(s: EventState, q: int, i: int, j: int, most: float) -> float:
     """The weight of row j as a partner of row i, at the present time. It must not exceed `most`."""
-    if j == i or (MOVING and not advance(s, s.sum_source[q], j)):
+    if j == i or (SCHEDULES and s.rows[j + REMOVED] > 0) or (MOVING and not advance(s, s.sum_source[q], j)):
         return 0.0
     if s.sum_counted[q]:
         return 1.0

@@ -21,6 +21,7 @@ from ibmsim.simulation.population.events.genealogy import add_node
 from ibmsim.simulation.population.events.state import EventState
 from ibmsim.simulation.population.motion.walls import inside, wrap
 from ibmsim.simulation.population.planning.slots import (
+    ARMED,
     AXES,
     CHANCES,
     CLOCK,
@@ -29,18 +30,28 @@ from ibmsim.simulation.population.planning.slots import (
     COUNT_ONLY,
     DISPERSAL,
     DRAWS,
+    DUE,
     GENEALOGY,
+    LEAST_WAIT,
     LITTERS,
     MOVING,
     NODE,
     PARTNERS,
     SPECIES,
     VARIABLES,
+    WATCHED,
     WHOLE_TRAITS,
     WIDTH,
     draw,
 )
-from ibmsim.simulation.population.planning.state import ABSORBING, CLOSED, DISPLACEMENT, HUGE, PERIODIC
+from ibmsim.simulation.population.planning.state import (
+    ABSORBING,
+    ALL_ARMED,
+    CLOSED,
+    DISPLACEMENT,
+    HUGE,
+    PERIODIC,
+)
 from ibmsim.simulation.population.storage.rows import copy_row
 from ibmsim.simulation.population.storage.state import PRODUCT, STAGE, fail
 
@@ -98,6 +109,10 @@ def _stage(s: EventState, event: int, product: int, original: int, copies: int) 
         s.rows[CLONE] = -1.0
     if MOVING:
         s.rows[CLOCK] = s.time
+    if WATCHED:
+        s.rows[DUE], s.rows[LEAST_WAIT] = s.time, 0.0
+        if kind != species or not s.product_same[product]:
+            s.rows[ARMED] = ALL_ARMED
     if GENEALOGY and not s.product_same[product]:
         second = int(s.rows[s.partner + NODE]) if s.product_has_second_parent[product] else -1
         add_node(s, species, int(s.rows[NODE]) if kind >= 0 else -1, second)

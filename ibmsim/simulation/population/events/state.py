@@ -11,6 +11,23 @@ class EventState(CouplingState):
     events: int
     counters: Ints  # by column that counts an event, and one more for all other events
 
+    tally: Ints  # by count of a category that a passage reads
+
+    stop: float  # no proposal is made beyond this time
+    # A binary heap of the times at which individuals are looked at, and where each then was.
+    heap_time: Floats
+    heap_bucket: Shorts
+    heap_place: Shorts
+    heap_size: int
+    heap_room: int
+
+    # The actors of an event at a set time, in the order of their turns.
+    turn_row: Ints
+    turn_bucket: Ints
+    turns: int
+    turn: int
+    partners_left: int
+
     partner: int  # its row, or -1
     partner_bucket: int
     drawn: Floats  # by draw: the values of the event's `draw`

@@ -22,12 +22,14 @@ from ibmsim.simulation.population.planning.slots import (
     GENEALOGY,
     LITTERS,
     PARTNERS,
+    RELEASES,
     SEVERAL,
     SHARED_DRAWS,
     WHOLE_SUMS,
     draw,
 )
 from ibmsim.simulation.population.planning.state import HUGE
+from ibmsim.simulation.population.storage.levels import level_at, release
 from ibmsim.simulation.population.storage.pool import has_room, relocate
 from ibmsim.simulation.population.storage.rows import bucket_of, row
 from ibmsim.simulation.population.storage.state import COUNT, PRODUCT, ROOM, fail
@@ -76,10 +78,24 @@ def reserve(s: EventState, size: int) -> bool:
 @inlined
 def commit(s: EventState, event: int, bucket: int, i: int) -> None:
     """The rest of the transaction, once there is room."""
-    if stage_products(s, event, i):
+    if stage_products(s, event, i) and (not RELEASES or draw_releases(s, event, i)):
+        if RELEASES:
+            for k in range(s.event_first_release[event], s.event_last_release[event]):
+                release(s, s.draw_level[k], level_at(s, s.draw_level[k], i), s.drawn[k])
         count_event(s, event, 1)
         remove_participants(s, event, bucket, i)
         insert_staged(s)
+
+
+@inlined
+def draw_releases(s: EventState, event: int, i: int) -> bool:
+    """Put each amount in `s.drawn`. Returns False after a fault."""
+    for k in range(s.event_first_release[event], s.event_last_release[event]):
+        s.drawn[k] = draw(s, k, i, s.partner)
+        if not abs(s.drawn[k]) < HUGE:
+            fail(s, BAD_DRAW, k, i, s.drawn[k])
+            return False
+    return True
 
 
 @inlined

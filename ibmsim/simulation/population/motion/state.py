@@ -12,4 +12,5 @@ class MotionState(WeightState):
     slopes: Floats
     box: Floats  # the input registers' ends, while a formula is examined
     velocity: Floats  # three numbers per motion
+    reach: Floats  # two numbers per motion: how far it can get, for `horizon.py`
     span_of_step: Floats  # the start and end of the step that is judged

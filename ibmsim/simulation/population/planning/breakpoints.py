@@ -6,7 +6,8 @@ import math
 from ibmsim.errors import InputError
 from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.tree import Number, substitute
-from ibmsim.simulation.population.planning.plan import Plan
+from ibmsim.model.environment_noise import noise_steps
+from ibmsim.simulation.population.planning.plan import Plan, Rule
 from ibmsim.simulation.population.planning.state import Tables
 
 MOST_BREAKPOINTS = 100_000
@@ -23,7 +24,8 @@ def breakpoint_times(plan: Plan) -> list[float]:
     rules = [r for m in plan.motions for r in (m.drift, m.noise)] + [
         t.rule for t in plan.terms if plan.coupled
     ]
-    for rule in (plan.rules[r] for r in rules):
+    outside = [Rule(0, f.expr, f, ()) for one in model.environment for f in one.formulas()]
+    for rule in (*(plan.rules[r] for r in rules), *outside):
         ranges = {
             v.name: (v.low, v.high) for v in model.species[rule.species].variables if v.length < math.inf
         }
@@ -35,7 +37,7 @@ def breakpoint_times(plan: Plan) -> list[float]:
                 cause, "End earlier, or replace the quick changes by their mean.", rule.written.place
             )
         found |= {*times, *(math.nextafter(t, 0) for t in times)}
-    return [*sorted(found), math.inf]
+    return [*sorted(found.union(noise_steps(model)[1:].tolist())), math.inf]
 
 
 def next_breakpoint(s: Tables, time: float) -> float:

@@ -28,7 +28,7 @@ from ibmsim.simulation.population.planning.plan import (
     absorbed,
     state_ranges,
 )
-from ibmsim.simulation.population.planning.state import DISPLACEMENT, NO_COLUMN
+from ibmsim.simulation.population.planning.state import DISPLACEMENT, MOST_THRESHOLDS, NO_COLUMN
 from ibmsim.simulation.singular_rates import averaged_at_singularities
 
 _ALWAYS = Formula(ONE)  # the probability of a mutation that needs no draw
@@ -36,6 +36,11 @@ _ALWAYS = Formula(ONE)  # the probability of a mutation that needs no draw
 
 def make_plan(model: PopulationModel) -> Plan:
     """The plan for a model at its size."""
+    for species in (one for one in model.species if len(one.thresholds) > MOST_THRESHOLDS):
+        cause = f"{species.name} has over {MOST_THRESHOLDS} events with a `when`"
+        raise InputError(
+            cause, "Join those that do the same with `or`.", species.thresholds[-1].formula.place
+        )
     local = any(math.isfinite(i.within) for species in model.species for i in species.interactions)
     plan = _planned(model, "cells" if local else "bins")
     if not plan.motions and any(_singular(plan, term) for term in plan.terms):
@@ -114,7 +119,9 @@ class _Builder:
     def add(self, species: Species) -> None:
         """Add the events, motions and observables of the species."""
         for event in species.events:
-            if event.actor is None:
+            if not isinstance(event.trigger, Formula):
+                self._event(event, self._rule(event.formula))
+            elif event.actor is None:
                 rule = self._rule(event.rate, self._bounded(event.rate))
                 size = self.plan.model.K * self.plan.model.volume
                 self.plan.terms.append(Term(Kind.ARRIVAL, rule, (), self._event(event), size))
@@ -155,19 +162,25 @@ class _Builder:
         outcomes = ((None, 1 - p), (always, p))
         return [(replace(event, products=(replace(child, mutation=m),)), share) for m, share in outcomes]
 
-    def _event(self, event: Event) -> int:
+    def _event(self, event: Event, trigger: int = -1) -> int:
         """Add the effect of an event, and return its index."""
         plan, first, first_product = self.plan, len(self.plan.draws), len(self.plan.products)
-        scope = Scope(event.partner.species if event.partner else None, {})
+        scope = Scope(event.partner.species if event.partner else None, {}, event.actor is None)
         for name, law in event.draws.items():
             scope.shared[name] = self._draw(law, scope)
         plan.products += [self._product(event, product, scope) for product in event.products]
+        amounts = len(plan.draws)
+        for amount in event.releases.values():
+            self._draw(_fixed(amount), scope)
+        releases = range(amounts, len(plan.draws))
         rule = self._rule(Formula(ZERO), also=[name for one in plan.draws[first:] for name in one.law.names])
         q = self.numbers[event.partner.interaction] if event.partner else -1
         counted = q >= 0 and plan.sums[q].counted
         weight = self._draw(_fixed(plan.sums[q].interaction.kernel), scope) if counted else -1
         draws, products = range(first, first + len(event.draws)), range(first_product, len(plan.products))
-        plan.events.append(PlannedEvent(event, self.index, rule, q, weight, draws, products))
+        plan.events.append(
+            PlannedEvent(event, self.index, rule, q, weight, draws, products, releases, trigger)
+        )
         return len(plan.events) - 1
 
     def _product(self, event: Event, product: Product, scope: Scope) -> PlannedProduct:
@@ -177,7 +190,7 @@ class _Builder:
         of_partner = event.partner if product.copies == "partner" else None
         copied, prefix = (of_partner.species, PARTNER) if of_partner else (self.index, "")
         inherited = {
-            name: _fixed(Formula(Name(prefix + name), prefix + name, next(event.formulas()).place))
+            name: _fixed(Formula(Name(prefix + name), prefix + name, event.formula.place))
             for name in columns
             if child != copied and name not in product.laws
         }

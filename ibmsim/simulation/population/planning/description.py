@@ -45,7 +45,10 @@ def describe(plan: Plan) -> list[str]:
         "Near a wall where the noise vanishes, steps are those of a square-root process.": shape.SQUARE_ROOT,
         "Steps are checked for narrow features by interval arithmetic.": (shape.NARROW or shape.STEP_LIMITED)
         and not step,
-        "Motion depends on interactions: all advance together, to second order in the drift.": shape.COUPLED,
+        "Motion depends on interactions: all advance together, to second order in the drift.": any(
+            map(plan.frozen, range(shape.SPECIES))
+        ),
+        "Individuals and the environment take turns in common steps, to weak order 2.": shape.ENVIRONMENT,
         "Movers are kept in cells; a pair is missed with a chance under 1e-11.": shape.CELL_MOTION,
     }
     return lines + [note for note, holds in notes.items() if holds]

@@ -3,13 +3,17 @@
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Literal
 
 from ibmsim.formula.derivative import is_continuous
 from ibmsim.formula.tree import Expr, names
 from ibmsim.formula.written import Formula, Law
-from ibmsim.model.events import Event, Product
+from ibmsim.model.environment import gradient_name
+from ibmsim.model.environment_equation import lowest
+from ibmsim.model.events import Event, Product, Schedule, Threshold
 from ibmsim.model.population import Interaction, PopulationModel, Species
+from ibmsim.simulation.population.planning.levels import LevelMap
 
 Engine = Literal["bins", "cells", "direct"]
 Ranges = dict[str, float | tuple[float, float]]
@@ -62,6 +66,7 @@ class Scope:
 
     partner: int | None  # species
     shared: dict[str, int]  # draws, by name
+    arriving: bool  # there is no actor, and so no place at which to read a field
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,8 @@ class PlannedEvent:
     partner_weight: int  # for a counted sum, a draw that gives its kernel; else -1
     draws: range  # made once, for all its products
     products: range
+    releases: range  # a draw for each amount
+    trigger: int  # the rule of its probability or its condition; -1 if it has a rate
 
 
 @dataclass(frozen=True)
@@ -156,6 +163,27 @@ class Plan:
         """The sums that this species' motion depends on. Each individual holds them constant over a step."""
         return [q for name, q in self.sums_of(species).items() if name in self.motion_names(species)]
 
+    @cached_property
+    def levels(self) -> LevelMap:
+        return LevelMap(self.model)
+
+    def felt(self, species: int) -> list[str]:
+        """The names of the environment in this species' motion and conditions, which it holds over a step too."""
+        conditions = (event.formula.names for event in self.model.species[species].thresholds)
+        return [name for name in self.levels.keys if name in self.motion_names(species).union(*conditions)]
+
+    def held(self, species: int) -> list[str]:
+        """The names in the columns from FROZEN on."""
+        return [self.sums[q].interaction.name for q in self.frozen(species)] + self.felt(species)
+
+    @cached_property
+    def frozen_rules(self) -> set[int]:
+        """The drifts, noises and conditions: they see what a row holds for the step."""
+        conditions = (
+            self.events[k].trigger for i in range(len(self.model.species)) for k in self.thresholds(i)
+        )
+        return {r for m in self.motions for r in (m.drift, m.noise)}.union(conditions)
+
     def stepped(self, species: int) -> bool:
         """Whether drift or noise change along the way, so that no exact step is known."""
         return bool(self.motion_names(species) & {"t", *self.model.species[species].dynamics})
@@ -198,6 +226,43 @@ class Plan:
         """SPECIES.EVENT for each column that counts an event."""
         return [f"{one.name}.{e.counter}" for one in self.model.species for e in one.events if e.counter]
 
+    @cached_property
+    def agenda(self) -> tuple[list[float], list[int]]:
+        """The time and the event of each `at`, in order; -1 for the environment's. Times end with infinity."""
+        order = [
+            (e, k) for e in self.model.scheduled for k, one in enumerate(self.events) if one.written is e
+        ]
+        timed = [(t, k) for e, k in order if isinstance(e.trigger, Schedule) for t in e.trigger.times]
+        jumps = (jump.trigger for one in self.model.environment for jump in one.jumps)
+        timed += [(t, -1) for t in {t for when in jumps if isinstance(when, Schedule) for t in when.times}]
+        timed.sort(key=lambda pair: pair[0])
+        return [t for t, _ in timed] + [math.inf], [k for _, k in timed]
+
+    def thresholds(self, species: int) -> list[int]:
+        """The events of a species that have a `when`."""
+        own = ((k, event) for k, event in enumerate(self.events) if event.species == species)
+        return [k for k, event in own if isinstance(event.written.trigger, Threshold)]
+
+    def watched(self, species: int) -> bool:
+        """Whether its individuals are looked at unasked: for a `when`, or since a passage counts the absorbed."""
+        one = self.model.species[species]
+        counted = any(
+            name in one.columns for passage in self.model.passages for name in passage.condition.names
+        )
+        return bool(one.thresholds) or (counted and absorbed(one))
+
+    @property
+    def tallied(self) -> dict[str, tuple[int, int, int]]:
+        """The species, column and value of each column `SPECIES.TRAIT.VALUE` that a passage reads."""
+        read = {name for passage in self.model.passages for name in passage.condition.names}
+        return {
+            name: (index, c, k)
+            for index, one in enumerate(self.model.species)
+            for c, variable in enumerate(one.variables)
+            for k, value in enumerate(variable.values)
+            if (name := f"{one.name}.{variable.name}.{value}") in read
+        }
+
     @property
     def timed(self) -> bool:
         """Whether a rate depends on `t`."""
@@ -205,8 +270,8 @@ class Plan:
 
     @property
     def coupled(self) -> bool:
-        """Whether some motion depends on a sum."""
-        return any(self.frozen(i) for i in range(len(self.model.species)))
+        """Whether all take common steps: some motion depends on a sum, or there is an environment."""
+        return bool(self.model.environment) or any(self.frozen(i) for i in range(len(self.model.species)))
 
     def ranges(self, species: int) -> Ranges:
         """Every value that each name in a rate of this species can ever have."""
@@ -225,6 +290,9 @@ def state_ranges(model: PopulationModel, species: Species, other: Interaction | 
     """The range of each name in a formula of this species, or in the kernel of its interaction `other`."""
     ranges: Ranges = {**model.parameters, "t": (0.0, model.end)}
     ranges |= {v.name: (v.low, v.high) for v in species.variables}
+    for one in model.environment:
+        ranges[one.name] = (lowest(model, one), one.high)
+        ranges |= {gradient_name(one.name, axis.name): (-math.inf, math.inf) for axis in model.space}
     if other:
         ranges |= {f"other.{v.name}": (v.low, v.high) for v in model.species[other.source].variables}
         if model.space:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ibmsim.formula.tree import ZERO, names
+from ibmsim.simulation.passages import passages_use_time
 from ibmsim.simulation.population.planning import narrow
 from ibmsim.simulation.population.planning.plan import Kind, Plan, absorbed
 from ibmsim.simulation.population.planning.state import DISPLACEMENT
@@ -15,6 +16,7 @@ class Shape:
     def __init__(self, plan: Plan) -> None:
         model, everyone = plan.model, range(len(plan.model.species))
         rules = [term.rule for term in plan.terms] + [event.rule for event in plan.events]
+        rules += [event.trigger for event in plan.events if event.trigger >= 0]
         in_events = {q for r in rules for q in plan.rules[r].needs}
         frozen = [plan.frozen(i) for i in everyone]
         whole = in_events.union(*frozen, *(plan.rules[r].needs for r in plan.observed))
@@ -26,7 +28,15 @@ class Shape:
         self.CELLS, self.DIRECT = plan.engine == "cells", plan.engine == "direct"
         self.BINS = plan.engine == "bins"
         self.GENEALOGY = model.genealogy
-        self.COUNT_ONLY = self.BINS and not model.genealogy and not all(s.variables for s in model.species)
+        self.SCHEDULES, self.WATCHED = bool(model.scheduled), any(map(plan.watched, everyone))
+        self.PASSAGES, self.TIMED_PASSAGES = bool(model.passages), passages_use_time(model)
+        self.ENVIRONMENT, self.RELEASES = bool(model.environment), any(e.releases for e in plan.events)
+        self.TALLIES = bool(plan.tallied)
+        # These tell one individual from another, even where neither has a variable.
+        marked = model.genealogy or any(e.written.actor is not None and e.trigger >= 0 for e in plan.events)
+        self.COUNT_ONLY = self.BINS and not (
+            marked or self.WATCHED or all(s.variables for s in model.species)
+        )
         self.ARRIVALS = any(term.kind == Kind.ARRIVAL for term in plan.terms)
         self.PAIRS = any(term.partners for term in plan.terms)
         self.SUM_PRODUCTS = any(len(term.partners) > 1 for term in plan.terms)
@@ -39,7 +49,7 @@ class Shape:
         self.WHOLE_TRAITS = any(v.whole for species in model.species for v in species.variables)
         self.SHARED_DRAWS, self.PARTNERS = any(event.draws for event in plan.events), bool(partners)
         self.LITTERS = any(product.count >= 0 for product in plan.products)
-        self.SEVERAL = self.LITTERS or any(len(event.products) > 1 for event in plan.events)
+        self.SEVERAL = self.LITTERS or self.SCHEDULES or any(len(event.products) > 1 for event in plan.events)
         self.REPLACING = any(product.written.same for product in plan.products)
         self.COUNTERS = bool(plan.counters)
         self.WHOLE_SUMS = bool(whole) or self.DIRECT
@@ -64,7 +74,7 @@ class Shape:
         self.CLONED = self.BINS and not self.MOVING and any(not plan.sums[q].common for q in in_events)
         self.TANGENTS = self.BINS and any(plan.has_tangent(term.rule) for term in plan.terms)
         self.FAST_PATH = self.BINS and not (
-            self.GENEALOGY or self.CLONED or self.COMMON_SUMS or self.ABSORBED
+            self.GENEALOGY or self.CLONED or self.COMMON_SUMS or self.ABSORBED or self.WATCHED or self.TALLIES
         )
 
         # For each species, the sums over neighbours that its rates need whole.
@@ -79,7 +89,12 @@ class Shape:
         self.CACHED_SUMS = self.LOCAL_SUMS and steady and not self.CELL_MOTION
         smooth = not (noisy or self.ABSORBED or self.EXACT_MOTION or self.NARROW)
         self.EXTRAPOLATED = (
-            self.COUPLED and self.PAIRS and smooth and all(frozen[m.species] for m in plan.motions)
+            self.COUPLED
+            and self.PAIRS
+            and smooth
+            and bool(plan.motions)
+            and all(frozen[m.species] for m in plan.motions)
+            and not model.environment
         )
         finer = self.CELLS and self.PAIRS and not (self.CELL_MOTION or self.WHOLE_SUMS)
         self.PARTS = (8, 4, 2)[self.AXES - 1] if finer else 1
@@ -88,14 +103,17 @@ class Shape:
         self.PAIR_CHANNELS = max(1, *(sum(abs(side) for _, side in channels) for channels in self.channels))
 
         self.VARIABLES = max(len(s.variables) for s in model.species)
-        most = max(map(len, frozen))
+        most = max(len(plan.held(i)) for i in everyone)
         self.FROZEN = self.VARIABLES
         self.boxed = self.FRESH = self.FROZEN + most
         self.SLOPE = self.FRESH + most
         self.SINCE = self.SLOPE + self.EXTRAPOLATED * max(len(s.dynamics) for s in model.species)
         self.CLOCK = self.SINCE + self.COUPLED
         self.NODE = self.CLOCK + self.MOVING
-        self.CLONE = self.NODE + self.GENEALOGY
+        self.ARMED = self.NODE + self.GENEALOGY
+        self.DUE, self.LEAST_WAIT = self.ARMED + 1, self.ARMED + 2
+        self.REMOVED = self.ARMED + 3 * self.WATCHED
+        self.CLONE = self.REMOVED + self.SCHEDULES
         self.CACHED = self.CLONE + self.CLONED
         self.BOUND = (
             self.CACHED + self.DIRECT * len(plan.sums) + self.CACHED_SUMS * max(map(len, self.local_sums))

@@ -7,7 +7,8 @@ from ibmsim.formula.emit import Emitter
 from ibmsim.formula.tree import ZERO, Call, Expr, Name, factors
 from ibmsim.formula.written import DISCRETE
 from ibmsim.model.events import PARTNER
-from ibmsim.simulation.population.planning.plan import Draw, Plan
+from ibmsim.simulation.passages import passage_source
+from ibmsim.simulation.population.planning.plan import Draw, Kind, Plan
 from ibmsim.simulation.population.planning.shape import Shape
 
 
@@ -28,14 +29,29 @@ def generate(plan: Plan, shape: Shape) -> tuple[str, list[float]]:
             for law in laws
         ),
         "from ibmsim.simulation.compiled.block import inlined\n",
+        "from ibmsim.simulation.population.storage.levels import level_at\n",
         assignments(shape.slots()),
         _choice("value(s, k, i)", ((r, writer.rule(r, False)) for r in rest)),
         _choice("motion(s, k, i)", ((r, writer.rule(r, True)) for r in moving)),
         _choice("kernel(s, k, i, j, square)", ((q, writer.kernel(q)) for q in range(len(plan.sums)))),
-        _choice("touches(s, k, i, j, square)", ((q, writer.touches(q)) for q in range(len(plan.sums)))),
+        _choice(
+            "touches(s, k, i, j, square)",
+            enumerate([*map(writer.touches, range(len(plan.sums)))] or ["True"]),
+        ),
         _choice("draw(s, k, i, j)", enumerate(map(writer.draw, plan.draws))),
+        *passage_source(plan.model, writer.emitter, _columns(plan)),
     ]
-    return "\n".join(parts), writer.emitter.constants
+    return "\n".join([*parts, ""]), writer.emitter.constants
+
+
+def _columns(plan: Plan) -> dict[str, str]:
+    """The source of each column that a passage may read."""
+    found = {f"{name}.count": f"float(s.counters[{k}])" for k, name in enumerate(plan.counters)}
+    found |= {name: f"float(s.tally[{k}])" for k, name in enumerate(plan.tallied)}
+    for index, species in enumerate(plan.model.species):
+        found[f"{species.name}.count"] = f"float(s.total[{index}])"
+        found[f"{species.name}.density"] = f"(s.total[{index}] / (s.K * s.volume))"
+    return found | {one.column: plan.levels.source(one.name, None) for one in plan.model.environment}
 
 
 def _choice(signature: str, cases: Iterable[tuple[int, str]]) -> str:
@@ -66,9 +82,12 @@ class _Writer:
         names = self.plan.model.species[species].variable_names
         return {f"{prefix}{name}": f"s.rows[{row} + {c}]" for c, name in enumerate(names)}
 
-    def _bindings(self, species: int) -> dict[str, str]:
+    def _bindings(self, species: int, arriving: bool) -> dict[str, str]:
         """The source for each name that a rate of this species may use."""
         bindings = self._variables(species) | {"t": "s.time"}
+        bindings |= {
+            name: self.plan.levels.source(name, None if arriving else "i") for name in self.plan.levels.keys
+        }
         for name, q in self.plan.sums_of(species).items():
             one, bindings[name] = self.plan.sums[q], f"s.sum_value[{q}]"
             if one.counted:
@@ -81,11 +100,14 @@ class _Writer:
         rule = self.plan.rules[index]
         if rule.expr == ZERO and not rule.written.text:
             return "0.0"
-        bindings = self._bindings(rule.species)
+        bindings = self._bindings(
+            rule.species, any(t.rule == index and t.kind == Kind.ARRIVAL for t in self.plan.terms)
+        )
         if moving:
             bindings["t"] = f"s.rows[i + {self.shape.CLOCK}]"
-            for k, q in enumerate(self.plan.frozen(rule.species)):
-                bindings[self.plan.sums[q].interaction.name] = f"s.rows[i + {self.shape.FROZEN + k}]"
+        if index in self.plan.frozen_rules:
+            held = enumerate(self.plan.held(rule.species), self.shape.FROZEN)
+            bindings |= {name: f"s.rows[i + {c}]" for c, name in held}
         return self.emitter.source(rule.expr, bindings)
 
     def _pair(self, q: int) -> dict[str, str]:
@@ -111,7 +133,7 @@ class _Writer:
 
     def draw(self, draw: Draw) -> str:
         """The source of a draw, for the actor `i` and the partner `j`."""
-        bindings = self._bindings(draw.species)
+        bindings = self._bindings(draw.species, draw.scope.arriving)
         bindings |= {name: f"s.drawn[{k}]" for name, k in draw.scope.shared.items()}
         if draw.scope.partner is not None:
             bindings |= self._variables(draw.scope.partner, PARTNER, "j")

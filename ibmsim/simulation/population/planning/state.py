@@ -2,11 +2,11 @@
 
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.compiled.block import Ints
-from ibmsim.simulation.compiled.draws import RandomBlock
+from ibmsim.simulation.passages import PassageBlock
 
 CLOSED, PERIODIC, ABSORBING = range(3)
 ALONE, PAIR, SUMMED, ARRIVAL = range(4)  # as in plan.Kind
-# The first registers of the interval machine. Own columns, the partner's and the sums follow.
+# The first registers of the interval machine. Own columns, the partner's the sums and the environment follow.
 TIME, DISTANCE, OWN = range(3)
 # In `draw_column`: a distance to move in a uniform direction, and a number that sets no variable.
 DISPLACEMENT, NO_COLUMN = -1, -2
@@ -15,14 +15,17 @@ THRESHOLD, WINDOW = 1, 2  # kinds of feature in a formula: one jump, or a narrow
 
 HUGE = 1e300  # stands for infinity in the hot path, where the true test takes many more instructions
 CLASSES = 256  # the most bins of a species, and the most levels of its local sums
+MOST_THRESHOLDS = 50  # of a species: a row holds a bit for each, in one number
+ALL_ARMED = 2.0**MOST_THRESHOLDS - 1
 RINGS = 64  # in which a kernel with `within` is bounded
 
 
-class Tables(RandomBlock):
+class Tables(PassageBlock):
     """The plan as numbers. A `first` array has one more entry, for the end."""
 
     constants: Floats
     K: float
+    volume: float
     end: float
     species: int
     groups: int  # the species, then their clones if there are any
@@ -90,6 +93,19 @@ class Tables(RandomBlock):
     event_first_draw: Ints
     event_last_draw: Ints
     event_counter: Ints
+    event_first_release: Ints
+    event_last_release: Ints
+    draw_level: Ints  # the variable to which the draw of an amount goes, as numbered in `levels.py`
+    first_felt: Ints  # by species
+    felt: Ints
+    event_trigger: Ints
+    first_threshold: Ints  # by species
+    threshold_event: Ints
+    watched: Ints  # by species
+    tallies: int  # the counts of categories that passages read
+    tally_species: Ints
+    tally_column: Ints
+    tally_value: Ints
     first_product: Ints  # by event
     product_species: Ints
     product_copies_partner: Ints

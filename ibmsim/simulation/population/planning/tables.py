@@ -25,7 +25,7 @@ def fill_tables(s: Tables, plan: Plan, shape: Shape, constants: list[float]) -> 
     model = plan.model
     _put(
         s,
-        constants=constants, K=model.K, end=model.end, species=shape.SPECIES, axes=shape.AXES,
+        constants=constants, K=model.K, volume=model.volume, end=model.end, species=shape.SPECIES, axes=shape.AXES,
         groups=shape.SPECIES * (1 + shape.CLONED), width=shape.WIDTH, boxed=shape.boxed,
         period=[axis.length if axis.boundary == "periodic" else math.inf for axis in model.space],
         stored=2 * [bool(one.variables) or not shape.COUNT_ONLY for one in model.species],
@@ -35,11 +35,13 @@ def fill_tables(s: Tables, plan: Plan, shape: Shape, constants: list[float]) -> 
     )  # fmt: skip
     for part in (_columns, _sums, _bounds, _terms, _events, _motions, _channels):
         _put(s, **part(plan, shape))
+    s.prepare_passages(model)
 
 
 def structure(s: Tables) -> dict[str, int | tuple[int, ...]]:
     """The tables that no number in the scenario affects, and which can therefore be compiled in."""
-    by_value = ("limit", "adaptive", "breakpoint_count", "code", "handle", "repeated", "reads")
+    by_value = {"limit", "adaptive", "breakpoint_count", "code", "handle", "repeated", "reads"}
+    by_value |= {"passage_code", "passage_handle"}
     return {
         name: tuple(getattr(s, name).tolist()) if is_array else getattr(s, name)
         for name, dtype, is_array in Tables.layout
@@ -76,6 +78,8 @@ def _columns(plan: Plan, shape: Shape) -> dict[str, Any]:
         for c, q in enumerate(plan.frozen(i), shape.FROZEN):
             relevance[i, c] = changing[i, c] = 1
             low[i, c] = 0 if plan.sums[q].lowest >= 0 else -math.inf
+        for c in range(shape.FROZEN + len(plan.frozen(i)), shape.FROZEN + len(plan.held(i))):
+            relevance[i, c] = changing[i, c] = bool(species.dynamics)
     return {
         "range_low": low,
         "range_high": high,
@@ -124,7 +128,7 @@ def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
     """The program of the interval machine: rules, kernels and the derivatives of rules."""
     model = plan.model
     inputs = OWN + 2 * shape.boxed + len(plan.sums)
-    program, handles, repeated, reads = Program(model.parameters, inputs), [], [], []
+    program, handles, repeated, reads = Program(model.parameters, inputs + len(plan.levels.keys)), [], [], []
 
     def columns(species: int, prefix: str = "", first: int = OWN) -> dict[str, int]:
         """The register of each variable."""
@@ -138,14 +142,14 @@ def _bounds(plan: Plan, shape: Shape) -> dict[str, Any]:
         repeated.extend([*twice, DISTANCE, DISTANCE][:2])
         reads.extend([register in uses for register in range(inputs)])
 
-    moving = {r for m in plan.motions for r in (m.drift, m.noise)}
     slopes = []
     for r, rule in enumerate(plan.rules):
-        frozen = {q: OWN + shape.FROZEN + k for k, q in enumerate(plan.frozen(rule.species)) if r in moving}
-        sums = {
-            name: frozen.get(q, OWN + 2 * shape.boxed + q) for name, q in plan.sums_of(rule.species).items()
-        }
-        add(rule.expr, scope := columns(rule.species) | sums | {"t": TIME})
+        scope = (
+            columns(rule.species) | {"t": TIME} | {name: inputs + k for name, k in plan.levels.keys.items()}
+        )
+        scope |= {name: OWN + 2 * shape.boxed + q for name, q in plan.sums_of(rule.species).items()}
+        held = plan.held(rule.species) if r in plan.frozen_rules else []
+        add(rule.expr, scope := scope | {name: c for c, name in enumerate(held, OWN + shape.FROZEN)})
         slopes += [(_slope(plan, r, q), scope) for q in rule.needs if shape.TANGENTS]
     for one in plan.sums:
         other = columns(one.interaction.source, "other.", OWN + shape.boxed)
@@ -194,7 +198,7 @@ def _terms(plan: Plan, shape: Shape) -> dict[str, Any]:
 def _fast_step(plan: Plan, planned: PlannedEvent) -> int:
     """-1 if an event only removes its actor, 1 if it only copies the actor's row, and else 0."""
     event = planned.written
-    if event.actor is None or event.partner or event.draws:
+    if event.actor is None or event.partner or event.draws or event.releases:
         return 0
     if event.removes_actor:
         return 0 if event.products else -1
@@ -204,12 +208,17 @@ def _fast_step(plan: Plan, planned: PlannedEvent) -> int:
 def _events(plan: Plan, shape: Shape) -> dict[str, Any]:
     """The tables by event, product and draw."""
     events, products, counters = plan.events, plan.products, plan.counters
-    written = [event.written for event in events]
+    written, everyone = [event.written for event in events], range(shape.SPECIES)
+    released = {
+        k: plan.levels.keys[n] for e in events for k, n in zip(e.releases, e.written.releases, strict=True)
+    }
     columns = [f"{plan.model.species[event.species].name}.{event.written.counter}" for event in events]
     return {
         "event_species": (event.species for event in events),
         "event_has_actor": (e.actor is not None for e in written),
-        "event_reads_actor": (e.actor is not None and any((e.products, e.partner, e.draws)) for e in written),
+        "event_reads_actor": (
+            e.actor is not None and any((e.products, e.partner, e.draws, e.releases)) for e in written
+        ),
         "event_rule": (event.rule for event in events),
         "event_removes_actor": (e.removes_actor for e in written),
         "event_partner": (event.partner for event in events),
@@ -221,6 +230,20 @@ def _events(plan: Plan, shape: Shape) -> dict[str, Any]:
             counters.index(column) if e.counter else len(counters)
             for e, column in zip(written, columns, strict=True)
         ),
+        "event_first_release": (event.releases.start for event in events),
+        "event_last_release": (event.releases.stop for event in events),
+        "draw_level": (released.get(k, 0) for k in range(len(plan.draws))),
+        "first_felt": _firsts(map(plan.felt, everyone)),
+        "felt": (plan.levels.keys[name] for i in everyone for name in plan.felt(i)),
+        "event_trigger": (event.trigger for event in events),
+        "first_threshold": _firsts(map(plan.thresholds, everyone)),
+        "threshold_event": (k for i in everyone for k in plan.thresholds(i)),
+        "watched": map(plan.watched, everyone),
+        "tallies": len(plan.tallied),
+        **{
+            f"tally_{name}": [t[k] for t in plan.tallied.values()]
+            for k, name in enumerate(("species", "column", "value"))
+        },
         "first_product": _firsts(event.products for event in events),
         "product_species": (product.written.species for product in products),
         "product_copies_partner": (product.written.copies == "partner" for product in products),
@@ -241,6 +264,10 @@ def _motions(plan: Plan, shape: Shape) -> dict[str, Any]:
     contact = 2 * min(
         (one.interaction.within for one in plan.sums if one.interaction.within), default=math.inf
     )
+    cell = min(
+        (a.length / n for one in model.environment for a, n in zip(model.space, one.cells, strict=False)),
+        default=math.inf,
+    )
     lengths = [model.species[m.species].variables[m.column].length for m in plan.motions]
     return {
         "first_motion": _firsts(species.dynamics for species in model.species),
@@ -248,7 +275,7 @@ def _motions(plan: Plan, shape: Shape) -> dict[str, Any]:
         "motion_drift": (m.drift for m in plan.motions),
         "motion_noise": (m.noise for m in plan.motions),
         "motion_length": (
-            min(length, contact) if m.column < shape.AXES else length
+            min(length, contact, 4 * cell) if m.column < shape.AXES else length
             for m, length in zip(plan.motions, lengths, strict=True)
         ),
         "stepped": (plan.stepped(i) * (1 + (i in shape.noisy_species)) for i in everyone),

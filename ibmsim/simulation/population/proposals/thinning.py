@@ -4,7 +4,9 @@ import math
 
 from ibmsim.simulation.compiled.block import below, inlined
 from ibmsim.simulation.compiled.draws import exponential, word
-from ibmsim.simulation.population.control import BAD_RATE, FAULT, OVER_BOUND
+from ibmsim.simulation.passages import reach_passages
+from ibmsim.simulation.population.control import BAD_RATE, FAULT, OVER_BOUND, RELAYOUT
+from ibmsim.simulation.population.events.agenda import first_due, resolution
 from ibmsim.simulation.population.events.checks import ROUNDING
 from ibmsim.simulation.population.events.membership import remove_absorbed
 from ibmsim.simulation.population.events.transaction import carry_out
@@ -17,11 +19,16 @@ from ibmsim.simulation.population.planning.slots import (
     MOVING,
     PAIRS,
     PARTNERS,
+    PASSAGES,
     SUM_PRODUCTS,
     TANGENTS,
+    TIMED_PASSAGES,
+    WATCHED,
     WHOLE_SUMS,
     WIDTH,
     kernel,
+    next_passage,
+    note_passages,
     value,
 )
 from ibmsim.simulation.population.planning.state import ARRIVAL, SUMMED
@@ -35,15 +42,39 @@ from ibmsim.simulation.population.sums.evaluate import evaluate_needs
 @inlined
 def next_proposal(s: ProposalState) -> bool:
     """Move on to the next proposal. One beyond `stop` waits, so that stopping changes nothing."""
+    if PASSAGES and not (s.needed or s.staged_count or s.status > RELAYOUT):
+        judge_passages(s)
     if s.proposals >= s.pause:
         return False
     if not s.waiting:
         s.next = s.time + exponential(s) * s.mean_wait
+    if TIMED_PASSAGES and _stops_at_passage(s):
+        return False
     s.waiting = not s.next <= s.stop
     if s.waiting:
         return False
     s.time = s.next
     s.proposals += 1
+    return True
+
+
+@inlined
+def judge_passages(s: ProposalState) -> None:
+    """Record those that hold now, unless more is due at this instant."""
+    if not (s.deferring or (WATCHED and first_due(s) <= s.time + resolution(s, s.time))):
+        note_passages(s, s.time)
+        if s.stopped < math.inf:
+            s.pause = 0
+
+
+def _stops_at_passage(s: ProposalState) -> bool:
+    """Record the passages that time alone brings before the next proposal. Returns whether one ends the path."""
+    while s.stopped == math.inf:
+        first = next_passage(s, s.time, min(s.next, s.stop))
+        if not first < s.stop:
+            return False
+        reach_passages(s, first)
+    s.time, s.pause, s.waiting = s.stopped, 0, 0
     return True
 
 

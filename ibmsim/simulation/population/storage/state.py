@@ -43,6 +43,21 @@ class StorageState(ControlState):
     offset_gap: Floats  # by offset × part: the least distance from there
     skin: float  # how far two individuals may have closed in since they were sorted
 
+    # The environment, as `planning/levels.py` lays it out. A key is a name that formulas read.
+    level: Floats
+    level_start: Ints  # by key
+    level_cells: Ints  # by key × three dimensions
+    level_scale: Floats  # likewise: cells per unit of length
+    level_range: Floats  # by key: its two ends
+    level_unit: Floats  # by key: how much an amount of 1 adds
+    level_box: Floats  # by key: the two values between which the bounds of rates hold
+    # For each entry of a variable, the entries that change with it: itself, the mean and gradients.
+    first_tie: Ints
+    tie_entry: Shorts
+    tie_key: Shorts
+    tie_weight: Floats
+    withheld: Floats  # by entry: what the event at a set time that is under way has released so far
+
 
 def fail(s: StorageState, fault: int, index: int, i: int, value: float) -> None:
     """Stop the run. The first fault is recorded, with a copy of row i, for `driver/faults.py` to explain."""

@@ -137,7 +137,7 @@ def data(folder):
 
 
 def launch(*arguments, pause=0, **options):
-    command = [sys.executable, "-c", "from tests.execution.toy import main; main()", *map(str, arguments)]
+    command = [sys.executable, "-c", "from tests.support.toy import main; main()", *map(str, arguments)]
     environment = os.environ | {PAUSE: str(pause), "PYTHONPATH": str(Path(__file__).parents[2])}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([*command, "--no-plots"], env=environment, **pipes | options)
