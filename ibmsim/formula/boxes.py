@@ -15,13 +15,16 @@ from ibmsim.formula import enclosure as rule
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import Program
 from ibmsim.formula.interval_arrays import array_step
+from ibmsim.formula.knots import knots
+from ibmsim.formula.lookup import Lookup
+from ibmsim.formula.lookup_bounds import bound_lookup
 from ibmsim.formula.tree import Call, Expr, names
 
 Mask = NDArray[np.bool_]
 
 _UNARY = {rule.NEGATE, rule.TRUTH, rule.ABS, rule.EXP, rule.LOG, rule.SQRT, rule.TANH, rule.FLOOR, rule.SIN,
           rule.COS}  # fmt: skip
-_TERNARY = {rule.WHERE, rule.OVERLAP, rule.COVERED}
+_TERNARY = {rule.WHERE, rule.OVERLAP, rule.COVERED, rule.LOOKUP}
 _JUMPS = {rule.LESS, rule.AT_MOST, rule.EQUAL, rule.TRUTH, rule.FLOOR}
 _EXACT = _JUMPS | {rule.NEGATE, rule.MIN, rule.MAX, rule.ABS, rule.WHERE, rule.MEET}
 _ROUNDING = 2.3e-16
@@ -43,21 +46,20 @@ class Enclosures:
     def __init__(self, exprs: Sequence[Expr], variables: Sequence[str]) -> None:
         program = Program({}, len(variables))
         handles = [program.add(expr, {name: i for i, name in enumerate(variables)}) for expr in exprs]
-        code, self._constants = program.code.tolist(), program.registers()
+        self._tables, self._constants = program.tables, program.registers()
         self._steps: dict[tuple[int, ...], int] = {}
         # Formulas share their equal parts, as a formula and its derivatives have many.
-        written = {code[at + 1] for h in handles for at in range(h + 2, h + 2 + 5 * code[h], 5)}
+        written = {step[1] for handle in handles for step in program.steps(handle)}
         first: dict[float, int] = {}
         same = [
             i if i < len(variables) or i in written else first.setdefault(value, i)
             for i, value in enumerate(self._constants.tolist())
         ]
         for handle in handles:
-            for at in range(handle + 2, handle + 2 + 5 * code[handle], 5):
-                op, out, *operands = code[at : at + 5]
+            for op, out, *operands in program.steps(handle):
                 count = 1 if op in _UNARY else 3 if op in _TERNARY else 2
                 same[out] = self._steps.setdefault((op, *(same[i] for i in operands[:count])), out)
-        self._results = [same[code[handle + 1]] for handle in handles]
+        self._results = [same[program.result(handle)] for handle in handles]
         self._fixed = {i: Bounds(c := self._constants[i], c, np.True_, np.False_) for i in first.values()}  # type: ignore[arg-type]
 
     @property
@@ -84,7 +86,13 @@ class Enclosures:
         registers, resolved = self._run(low, high), np.ones(low.shape[1], bool)
         for (op, *operands), out in self._steps.items():
             result = registers[out]
-            resolved &= _is_gentle(op, result, *(registers[i] for i in operands)) | result.undefined
+            if op == rule.LOOKUP:
+                table = self._tables[int(self._constants[operands[2]])]
+                resolved &= (
+                    _is_unbroken(table, result, *(registers[i] for i in operands[:2])) | result.undefined
+                )
+            else:
+                resolved &= _is_gentle(op, result, *(registers[i] for i in operands)) | result.undefined
         return resolved
 
     def _run(self, low: Floats, high: Floats) -> dict[int, Bounds]:
@@ -93,7 +101,11 @@ class Enclosures:
         for i, ends in enumerate(zip(low, high, strict=True)):
             registers[i] = Bounds(*ends, np.True_, np.False_)  # type: ignore[arg-type]
         for (op, *operands), out in self._steps.items():
-            registers[out] = _apply(op, *(registers[i] for i in operands))
+            if op == rule.LOOKUP:
+                table = self._tables[int(self._constants[operands[2]])]
+                registers[out] = _look_up(table, *(registers[i] for i in operands[:2]))
+            else:
+                registers[out] = _apply(op, *(registers[i] for i in operands))
         return registers
 
 
@@ -119,6 +131,7 @@ def subdivide(edges: Floats, wanted: Callable[[Floats, Floats], Mask], most: int
 def partition(exprs: Sequence[Expr], variable: str, edges: Floats, most: int = 20_000) -> tuple[Floats, bool]:
     """`edges`, subdivided until formulas of one variable are resolved on each piece, and whether they are."""
     enclosures = Enclosures(exprs, [variable])
+    edges = np.union1d(edges, knots(exprs, variable, edges[0], edges[-1], most))
     with np.errstate(all="ignore"):
         return subdivide(edges, lambda low, high: ~enclosures.resolved(low[None], high[None]), most)
 
@@ -141,6 +154,7 @@ def narrow_features(exprs: Sequence[Expr], variable: str, low: float, high: floa
             break
     narrow = edges[1:] < 1.15 * edges[:-1]
     marks = np.union1d(edges[:-1][narrow], edges[1:][narrow])
+    marks = np.union1d(marks, knots(parts, variable, low, high, 6000))
     return np.union1d(marks, (marks[:-1] + marks[1:]) / 2)
 
 
@@ -180,6 +194,32 @@ def _apply(op: int, *operands: Bounds) -> Bounds:
         continuous = continuous & (low == high)
     # `and` and `or` may pass over an operand that is undefined.
     return Bounds(np.fmax(low, -np.inf), np.fmin(high, np.inf), continuous, undefined & (op != rule.TRUTH))
+
+
+def _look_up(table: Lookup, x: Bounds, y: Bounds) -> Bounds:
+    """One reading of a table."""
+    low, high, defined = bound_lookup(table, x.low, x.high, y.low, y.high)
+    continuous, undefined = defined & x.continuous & y.continuous, x.undefined | y.undefined
+    for position, (argument, ends) in enumerate(zip(table.arguments, (x, y), strict=False)):
+        if table.jumps(position):
+            same = table.piece(position, ends.low) == table.piece(position, ends.high)
+            continuous = continuous & (same | (low == high))
+        if argument.outside == "error":
+            first, last = argument.span
+            undefined = undefined | (ends.high < first - argument.slack) | (ends.low > last + argument.slack)
+    rounding = 0 if all(argument.stepped for argument in table.arguments) else 4 * _ROUNDING
+    return Bounds(low - rounding * np.abs(low), high + rounding * np.abs(high), continuous, undefined)
+
+
+def _is_unbroken(table: Lookup, result: Bounds, *operands: Bounds) -> Any:
+    """Whether a table neither jumps nor bends within a box. It may on the box's sides."""
+    unbroken: Any = np.True_
+    for position, x in enumerate(operands[: len(table.arguments)]):
+        margin = 1e-9 * (x.high - x.low)
+        unbroken = unbroken & (
+            table.piece(position, x.low + margin) == table.piece(position, x.high - margin)
+        )
+    return unbroken | ((result.low == result.high) & result.continuous)
 
 
 def _is_defined(op: int, x: Bounds, y: Bounds) -> Any:

@@ -1,13 +1,14 @@
 """Derivatives of formulas, as formulas.
 
 A jump (a test, `floor`) has derivative zero, and a kink (`abs`, `min`, `max`) the mean of its two slopes.
-Callers that rely on smoothness must check it.
+At a knot a table has the slope on the right. Callers that rely on smoothness must check it.
 """
 
 import math
 from collections.abc import Mapping
 
 from ibmsim.formula.evaluate import evaluate
+from ibmsim.formula.lookup import Lookup
 from ibmsim.formula.tree import COMPARISONS, ONE, ZERO, Call, Expr, Name, Number, call, names, substitute
 
 _JUMPS = (*COMPARISONS, "and", "or", "not", "floor")
@@ -88,6 +89,10 @@ def is_continuous(expr: Expr, variables: frozenset[str]) -> bool:
         return True
     if expr.op in (*_JUMPS, "overlap") or (expr.op == "where" and names(expr.args[0]) & variables):
         return False
+    if isinstance(table := expr.op, Lookup) and any(
+        table.jumps(i) and names(a) & variables for i, a in enumerate(expr.args)
+    ):
+        return False
     return all(is_continuous(a, variables) for a in expr.args)
 
 
@@ -106,6 +111,8 @@ def _derive(expr: Expr, name: str) -> Expr:
         return ZERO
     slopes = [_derive(a, name) for a in args]
     a, b, da, db = args[0], args[-1], slopes[0], slopes[-1]
+    if isinstance(op, Lookup):
+        return sum((_table_slope(op, args, i) * slope for i, slope in enumerate(slopes)), start=ZERO)
     if op in ("+", "-", "neg"):
         return Call(op, tuple(slopes))
     if op == "*":
@@ -132,6 +139,16 @@ def _derive(expr: Expr, name: str) -> Expr:
         "tanh": 1 - expr**2,
     }
     return outer[op] * da
+
+
+def _table_slope(table: Lookup, args: tuple[Expr, ...], index: int) -> Expr:
+    slope, argument = table.slopes[index], table.arguments[index]
+    if slope is None:
+        return ZERO
+    if argument.outside != "hold":
+        return Call(slope, args)
+    low, high = argument.span
+    return call("and", call(">=", args[index], low), call("<", args[index], high)) * Call(slope, args)
 
 
 def _overlap_slope(args: tuple[Expr, ...], index: int) -> Expr:

@@ -10,27 +10,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.lookup_scalar import bound_in_code
 from ibmsim.formula.scalar import overlap
 
 INF = math.inf
 Enclosure = tuple[float, float, bool]  # low, high, defined throughout
 
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, NEGATE, LESS, AT_MOST, EQUAL, TRUTH, MIN, MAX, ABS, EXP, LOG, SQRT,
- TANH, FLOOR, SIN, COS, WHERE, OVERLAP, COVERED, SHARE, MEET) = range(25)  # fmt: skip
+ TANH, FLOOR, SIN, COS, WHERE, OVERLAP, COVERED, SHARE, MEET, LOOKUP) = range(26)  # fmt: skip
 
 
 def enclose(code: NDArray[np.int64], handle: int, low: Floats, high: Floats) -> Enclosure:
     """Bound one formula of an `interval.Program`, whose inputs stand in `low` and `high`.
 
     At `handle` stand the number of steps and the register of the result. A step is five numbers: the
-    operation, the register it writes and up to three that it reads.
+    operation, the register it writes and up to three that it reads. The third of a LOOKUP is instead the
+    place in `code` where its table starts.
     """
     defined = True
     at = handle + 2
     end = at + 5 * code[handle]
     while at < end:
         a, b, c = code[at + 2], code[at + 3], code[at + 4]
-        lo, hi, sound = step(code[at], low[a], high[a], low[b], high[b], low[c], high[c])
+        if code[at] == LOOKUP:
+            lo, hi, sound = bound_in_code(code, c, low[a], high[a], low[b], high[b])
+        else:
+            lo, hi, sound = step(code[at], low[a], high[a], low[b], high[b], low[c], high[c])
         low[code[at + 1]] = lo if lo == lo else -INF
         high[code[at + 1]] = hi if hi == hi else INF
         defined &= sound & (lo == lo) & (hi == hi)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ibmsim.formula.lookup import Lookup
 from ibmsim.formula.tree import Call, Expr, Name, Number
 
 Floats = NDArray[np.float64]
@@ -46,6 +47,11 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+def operation(op: str) -> Callable[..., Any]:
+    """The NumPy function for the `op` of a call."""
+    return op if isinstance(op, Lookup) else OPERATIONS[op]
+
+
 def evaluate(expr: Expr, values: Mapping[str, ArrayLike]) -> Floats:
     """Arrays in `values` broadcast. An undefined result is NaN or infinite, never a warning."""
     with np.errstate(all="ignore"):
@@ -58,4 +64,4 @@ def _value(expr: Expr, values: Mapping[str, ArrayLike]) -> Any:
     if isinstance(expr, Name):
         return np.asarray(values[expr.id], dtype=np.float64)
     assert isinstance(expr, Call)
-    return OPERATIONS[expr.op](*(_value(a, values) for a in expr.args))
+    return operation(expr.op)(*(_value(a, values) for a in expr.args))

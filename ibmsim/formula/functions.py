@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ibmsim.formula.derivative import fold
-from ibmsim.formula.evaluate import OPERATIONS
+from ibmsim.formula.evaluate import operation
 from ibmsim.formula.tree import Call, Expr, Name, Number
 
 Values = Mapping[str, Any]
@@ -33,7 +33,7 @@ def straight_line(expr: Expr) -> Function:
             if isinstance(node, Name):
                 inputs.append((places[node], node.id))
             elif isinstance(node, Call):
-                steps.append((places[node], OPERATIONS[node.op], operands))
+                steps.append((places[node], operation(node.op), operands))
         return places[node]
 
     result = place(expr)
@@ -42,8 +42,8 @@ def straight_line(expr: Expr) -> Function:
         registers = constants.copy()
         for target, name in inputs:
             registers[target] = values[name]
-        for target, operation, operands in steps:
-            registers[target] = operation(*[registers[i] for i in operands])
+        for target, apply, operands in steps:
+            registers[target] = apply(*[registers[i] for i in operands])
         return registers[result]
 
     return run

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from ibmsim.formula import enclosure as rule
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.lookup import Lookup
+from ibmsim.formula.lookup_bounds import packed
+from ibmsim.formula.lookup_scalar import bound_lookup
 from ibmsim.formula.tree import Call, Expr, Name, Number, factors, names, product
 
 Box = Mapping[str, float | tuple[float, float]]
@@ -29,10 +32,24 @@ class Program:
         self._registers = [0.0] * inputs
         self._code: list[int] = []
         self._known: dict[tuple[float, ...], int] = {}
+        self._readings: dict[int, int] = {}  # which table the LOOKUP at each place of the code reads
+        self.tables: list[Lookup] = []
 
     @property
     def code(self) -> NDArray[np.int64]:
-        return np.array(self._code, dtype=np.int64)
+        """The steps of all formulas, then the tables that they read."""
+        parts = [np.array(self._code, dtype=np.int64), *(packed(t).view(np.int64) for t in self.tables)]
+        for at, table in self._readings.items():
+            parts[0][at + 4] = sum(map(len, parts[: table + 1]))
+        return np.concatenate(parts)
+
+    def steps(self, handle: int) -> list[list[int]]:
+        """Those of one formula. The third register of a LOOKUP holds an index of `tables`."""
+        return [self._code[at : at + 5] for at in range(handle + 2, handle + 2 + 5 * self._code[handle], 5)]
+
+    def result(self, handle: int) -> int:
+        """The register that holds a formula's value."""
+        return self._code[handle + 1]
 
     def registers(self) -> Floats:
         """A fresh array to pass as `low` or `high`."""
@@ -52,6 +69,14 @@ class Program:
             self._known[value,] = len(self._registers)
             self._registers.append(value)
         return self._known[value,]
+
+    def _reading(self, table: Lookup, x: int, y: int) -> int:
+        self.tables += [table] * (table not in self.tables)
+        index, at = self.tables.index(table), len(self._code)
+        result = self._step(rule.LOOKUP, x, y, self._constant(float(index)))
+        if len(self._code) > at:
+            self._readings[at] = index
+        return result
 
     def _step(self, op: int, a: int, b: int = 0, c: int = 0) -> int:
         """Equal steps share a register, so equal registers mean equal values."""
@@ -73,6 +98,9 @@ class Program:
         if op == "where":
             return self._where(expr, scope)
         args = [self._translate(a, scope) for a in expr.args]
+        if isinstance(op, Lookup):
+            x, y = [*args, self._constant(0.0)][:2]
+            return self._reading(op, x, y)
         if op in (">", ">="):
             op, args = op.replace(">", "<"), args[::-1]
         if op in ("and", "or"):
@@ -174,5 +202,11 @@ def bounds(expr: Expr, box: Box) -> tuple[float, float]:
     for i, value in enumerate(ranges.values()):
         low[i], high[i] = value if isinstance(value, tuple) else (value, value)
     with np.errstate(all="ignore"):
-        least, most, _ = rule.enclose(program.code, handle, low, high)
-    return float(least), float(most)
+        for op, out, a, b, c in program.steps(handle):  # `enclose` would need a copy of each table
+            if op == rule.LOOKUP:
+                table = packed(program.tables[int(low[c])])
+                least, most, _ = bound_lookup(table, 0, low[a], high[a], low[b], high[b])
+            else:
+                least, most, _ = rule.step(op, low[a], high[a], low[b], high[b], low[c], high[c])
+            low[out], high[out] = max(-rule.INF, least), min(rule.INF, most)  # NaN is unbounded
+    return float(low[program.result(handle)]), float(high[program.result(handle)])

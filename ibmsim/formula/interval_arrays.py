@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ibmsim.formula import enclosure as rule
 from ibmsim.formula.evaluate import Floats, overlap
 from ibmsim.formula.interval import Program
+from ibmsim.formula.lookup_bounds import bound_lookup
 from ibmsim.formula.tree import Expr, names
 
 _RISING = {rule.EXP: np.exp, rule.LOG: np.log, rule.SQRT: np.sqrt, rule.TANH: np.tanh, rule.FLOOR: np.floor}
@@ -23,8 +24,9 @@ class ArrayBounds:
         self.names = sorted(names(expr) - parameters.keys())
         program = Program(parameters, len(self.names))
         program.add(expr, {name: i for i, name in enumerate(self.names)})
-        self._result, self._steps = int(program.code[1]), program.code[2:].reshape(-1, 5).tolist()
+        self._result, self._steps = program.result(0), program.steps(0)
         self._registers: list[Any] = list(program.registers())
+        self._tables = program.tables
 
     def __call__(self, low: Mapping[str, ArrayLike], high: Mapping[str, ArrayLike]) -> tuple[Floats, Floats]:
         """The least and the greatest value on each box. An unbounded side is infinite."""
@@ -33,7 +35,12 @@ class ArrayBounds:
             least[i], most[i] = np.asarray(low[name], float), np.asarray(high[name], float)
         with np.errstate(all="ignore"):
             for op, target, a, b, c in self._steps:
-                lo, hi = array_step(op, least[a], most[a], least[b], most[b], least[c], most[c])
+                if op == rule.LOOKUP:
+                    lo, hi, _ = bound_lookup(
+                        self._tables[int(least[c])], least[a], most[a], least[b], most[b]
+                    )
+                else:
+                    lo, hi = array_step(op, least[a], most[a], least[b], most[b], least[c], most[c])
                 least[target], most[target] = np.fmax(lo, -np.inf), np.fmin(hi, np.inf)  # NaN is unbounded
         return np.asarray(least[self._result]), np.asarray(most[self._result])
 

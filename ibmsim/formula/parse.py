@@ -1,13 +1,17 @@
 """Turn the text of a formula or a law into a tree. Nothing here is evaluated as Python."""
 
 import re
+from collections.abc import Mapping
 from functools import reduce
 
 from ibmsim.errors import InputError
 from ibmsim.formula.spelling import quote, suggest
 from ibmsim.formula.tokens import Token, plain, tokenize
 from ibmsim.formula.tree import COMPARISONS, FUNCTIONS, Call, Expr, Name, Number
-from ibmsim.formula.written import LAWS, Law
+from ibmsim.formula.written import LAWS, Function, Law
+
+Functions = Mapping[str, Function]
+_NONE: Functions = {}
 
 # Everything downstream recurses over trees, and over their derivatives.
 MAX_DEPTH = 64
@@ -29,28 +33,34 @@ _OTHER_TONGUES = {
 _DECIMAL_POINT = "Decimals take a point, and thousands no separator: 0.5, 10000."
 
 
-def parse(text: str, *, quoted: bool = False) -> Expr:
-    """With `quoted`, text in quotes is allowed too, and becomes a name that starts with `"`.
+def parse(text: str, functions: Functions = _NONE, *, quoted: bool = False) -> Expr:
+    """Calls of `functions` are written out.
+
+    With `quoted`, text in quotes is allowed too, and becomes a name that starts with `"`.
 
     So is `x in [a, b]`, which becomes the call "in" of x, a and b. The caller must rewrite both.
     """
-    parser = _Parser(text, quoted)
+    parser = _Parser(text, functions, quoted)
     expr = parser.expression()
     parser.finish()
     _check_size(expr)
     return expr
 
 
-def parse_law(text: str) -> Law:
+def parse_law(text: str, functions: Functions = _NONE) -> Law:
     """A law, or a plain formula as the law `fixed`."""
-    parser = _Parser(text, quoted=False)
+    parser = _Parser(text, functions, quoted=False)
     first = parser.ahead
     if first.kind != "name" or first.text not in _WRITTEN_LAWS or parser.tokens[1].text != "(":
-        return Law("fixed", (parse(text),), parser.text)
+        return Law("fixed", (parse(text, functions),), parser.text)
     parser.take()
     given = parser.arguments()
     labels = _labels(given, parser.text) if first.text == "choice" else ()
-    arguments = tuple(value for _, value in given) if labels else _bind(first.text, given, parser.text)
+    arguments = (
+        tuple(value for _, value in given)
+        if labels
+        else _bind(first.text, LAWS[first.text], given, parser.text)
+    )
     if parser.ahead.kind != "end":
         raise _misplaced_law(first.text, parser.text)
     for argument in arguments:
@@ -61,8 +71,8 @@ def parse_law(text: str) -> Law:
 class _Parser:
     """Precedence climbing."""
 
-    def __init__(self, text: str, quoted: bool) -> None:
-        self.text, self.quoted = plain(text), quoted
+    def __init__(self, text: str, functions: Functions, quoted: bool) -> None:
+        self.text, self.functions, self.quoted = plain(text), functions, quoted
         self.tokens = tokenize(self.text, lists=quoted)
         self.position = self.depth = 0
 
@@ -158,9 +168,11 @@ class _Parser:
             raise _misplaced_law(name, self.text)
         if name == "gradient":
             return self.gradient()
+        if name in self.functions:
+            return self.written_out(name)
         if name not in FUNCTIONS:
             remedy = f"For a product, write {name[:40]}*(...). "
-            remedy += suggest(name, [*FUNCTIONS, *_WRITTEN_LAWS], "Functions and laws")
+            remedy += suggest(name, [*self.functions, *FUNCTIONS, *_WRITTEN_LAWS], "Functions and laws")
             if name.lower() in _OTHER_TONGUES:
                 remedy = f"Write {_OTHER_TONGUES[name.lower()]}."
             raise InputError(f"there is no function {quote(name)}, in {quote(self.text)}", remedy)
@@ -184,6 +196,13 @@ class _Parser:
                 _DECIMAL_POINT if re.search("[0-9],[0-9]", written) else "Check its commas and brackets.",
             )
         return Call(name, tuple(values))
+
+    def written_out(self, name: str) -> Expr:
+        """A call of one of the user's functions. Its arguments may be named, as those of a law."""
+        function = self.functions[name]
+        expr = function(*_bind(name, function.arguments, self.arguments(), self.text))
+        _check_size(expr)  # at once, since calls within calls multiply it
+        return expr
 
     def gradient(self) -> Expr:
         """`gradient(FIELD, AXIS)` is one name, since its value does not follow from those of the two."""
@@ -232,9 +251,8 @@ class _Parser:
         )
 
 
-def _bind(law: str, given: list[tuple[str, Expr]], text: str) -> tuple[Expr, ...]:
-    """The arguments of a law in their order."""
-    wanted = LAWS[law]
+def _bind(law: str, wanted: tuple[str, ...], given: list[tuple[str, Expr]], text: str) -> tuple[Expr, ...]:
+    """The arguments of a law, or of a user's function, in their order."""
     usage = f"Write {law}({', '.join(wanted)})."
     if len(given) != len(wanted):
         raise InputError(
@@ -293,7 +311,7 @@ def _check_size(expr: Expr) -> None:
         if operations > MAX_OPERATIONS:
             raise InputError(
                 f"the formula has too many operations; the limit is {MAX_OPERATIONS}",
-                "Move its constant parts into `parameters`.",
+                "Move its constant parts into `parameters`. A named formula counts at each call.",
             )
         if not calls:
             return

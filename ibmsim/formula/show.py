@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
+from ibmsim.formula.lookup import Lookup
 from ibmsim.formula.parse import BINDING
 from ibmsim.formula.tree import COMPARISONS, FUNCTIONS, Call, Category, Expr, Name, Number
 from ibmsim.formula.written import Law
@@ -35,7 +36,8 @@ def show(expr: Expr) -> str:
         return expr.id
     assert isinstance(expr, Call)
     if expr.op not in BINDING:
-        return f"{expr.op}({', '.join(map(show, expr.args))})"
+        name = expr.op.name if isinstance(expr.op, Lookup) else expr.op
+        return f"{name}({', '.join(map(show, expr.args))})"
     parts = [f"({show(a)})" if _needs_brackets(expr, i) else show(a) for i, a in enumerate(expr.args)]
     if len(parts) == 1:
         return ("-" if expr.op == "neg" else "not ") + parts[0]
@@ -102,6 +104,9 @@ def _latex_word(word: str) -> str:
 
 
 def _latex_function(name: str, inside: str) -> str:
+    if isinstance(name, Lookup):
+        stem = name.name.rstrip("'")
+        return latex_name(stem) + name.name[len(stem) :] + _bracket(inside)
     if name == "sqrt":
         return rf"\sqrt{{{inside}}}"
     if name == "abs":

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from ibmsim.formula.lookup import Lookup
+
 ARITHMETIC = ("+", "-", "*", "/", "^")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # Arguments of each function. The parser folds `min` and `max` of more than two into pairs.
@@ -72,7 +74,7 @@ class Name(Expr):
 
 @dataclass(frozen=True)
 class Call(Expr):
-    """`op` is in ARITHMETIC, COMPARISONS or FUNCTIONS, or is `neg`, `not`, `and` or `or`."""
+    """`op` is in ARITHMETIC, COMPARISONS or FUNCTIONS, or is `neg`, `not`, `and`, `or` or a `Lookup`."""
 
     op: str
     args: tuple[Expr, ...]
@@ -95,6 +97,20 @@ def walk(expr: Expr) -> Iterator[Expr]:
 
 def names(expr: Expr) -> frozenset[str]:
     return frozenset(node.id for node in walk(expr) if isinstance(node, Name))
+
+
+def lookups(expr: Expr) -> Iterator[tuple[Lookup, tuple[Expr, ...]]]:
+    """Each table that the formula reads, with its arguments."""
+    return (
+        (node.op, node.args) for node in walk(expr) if isinstance(node, Call) and isinstance(node.op, Lookup)
+    )
+
+
+def stepped_names(expr: Expr) -> frozenset[str]:
+    """The names along which a table in the formula may jump."""
+    return frozenset().union(
+        *(names(a) for table, arguments in lookups(expr) for i, a in enumerate(arguments) if table.jumps(i))
+    )
 
 
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ibmsim.formula.tree import Expr, names
+from ibmsim.formula.tree import Expr, Name, names, substitute
 
 # The arguments of each law, in order. `fixed` is a plain formula; `spaced` stands only in `initial`.
 LAWS = {
@@ -25,6 +25,22 @@ LAWS = {
     "choice": ("a=weight", "..."),  # once resolved, a weight for each value; it gives the index of one
 }
 DISCRETE = ("poisson", "binomial", "bernoulli", "geometric", "negative_binomial", "choice")
+
+
+@dataclass(frozen=True)
+class Function:
+    """An entry of `functions`. A call of it is replaced by its body, so no later code meets the name."""
+
+    arguments: tuple[str, ...]
+    body: Expr  # of the parameters and of `placeholders`, which no name of the user's can be mistaken for
+
+    @staticmethod
+    def placeholders(count: int) -> tuple[Name, ...]:
+        """What stands for the arguments in a body."""
+        return tuple(Name(f"#{i}") for i in range(count))
+
+    def __call__(self, *values: Expr) -> Expr:
+        return substitute(self.body, {f"#{i}": value for i, value in enumerate(values)})
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ibmsim.model.predator_prey import PredatorPreyModel
 
 Model = PopulationModel | PredatorPreyModel
 
-_NO_BEARING_ON_A_PATH = ("name", "description", "notes", "unused", "scenario")
+_NO_BEARING_ON_A_PATH = ("name", "description", "notes", "unused", "functions", "scenario")
 
 
 def load(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Model:
@@ -28,14 +28,14 @@ def load(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Mode
 
 
 def override(model: Model, overrides: Mapping[str, Any]) -> Model:
-    """The model with other values. It reads no file, unless an override names a new census."""
+    """The model with other values. It reads no file, unless an override names a new one."""
     from ibmsim.model.resolve import resolve
 
     return resolve(model.scenario, overrides) if overrides else model
 
 
 def write_scenario(model: Model, folder: str | Path) -> list[Path]:
-    """Write scenario.yaml, which loads as the same model, and its censuses. Return the files written."""
+    """Write scenario.yaml, which loads as the same model, and its data files. Return the files written."""
     from ibmsim.model.resolve import stored_files
 
     files = {Path(folder, name): content for name, content in stored_files(model).items()}

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.lookup import Lookup
+from ibmsim.formula.tree import lookups
+from ibmsim.formula.written import Function
 from ibmsim.scenario.written import Scenario
 
 
@@ -45,6 +48,12 @@ class BaseModel:
     scenario: Scenario  # as written, overrides applied
     notes: tuple[str, ...] = ()  # what the user should be told about the input, a sentence each
     unused: tuple[str, ...] = ()  # parameters that no formula mentions
+    functions: dict[str, Function] = field(default_factory=dict)  # formulas hold them written out
+
+    @property
+    def tables(self) -> tuple[Lookup, ...]:
+        """The points, tables and rasters among the functions."""
+        return tuple(dict.fromkeys(table for f in self.functions.values() for table, _ in lookups(f.body)))
 
     @property
     def end(self) -> float:

@@ -3,19 +3,20 @@
 import graphlib
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from ibmsim.errors import InputError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import evaluate
+from ibmsim.formula.gaps import table_gap
 from ibmsim.formula.parse import parse, parse_law
 from ibmsim.formula.show import number
 from ibmsim.formula.spelling import quote, suggest
 from ibmsim.formula.tokens import is_name, plain
-from ibmsim.formula.tree import Expr, Number, names, walk
-from ibmsim.formula.written import Formula, Law
+from ibmsim.formula.tree import Expr, Name, Number, names, substitute, walk
+from ibmsim.formula.written import Formula, Function, Law
 from ibmsim.model.categories import Categories, Values
 from ibmsim.scenario.written import Keys, Scenario
 
@@ -39,6 +40,16 @@ class Scope:
     barred: Mapping[str, str] = field(default_factory=dict)
     defining: str = "Define a new one under `parameters`."  # the remedy for an unknown name
     categories: Mapping[str, Values] = field(default_factory=dict)  # of the names that are categorical
+    renamed: Mapping[str, Expr] = field(default_factory=dict)  # what stands for the arguments of a function
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A function that is not resolved yet. `needs` gives the parameters and the functions that it uses."""
+
+    arguments: tuple[str, ...]
+    needs: Callable[[], Collection[str]]
+    body: Callable[[], Expr]
 
 
 CONSTANT = Scope(barred={"t": "This is one number for the whole run: use only parameters and K."})
@@ -52,19 +63,30 @@ class Binder:
         self.parameters = {"pi": math.pi}
         self.taken = {"K": "the system size, set at the top level", "t": "time", "pi": "3.14159..."}
         self.taken |= reserved
+        self.functions: dict[str, Function] = {}
         self.used: set[str] = set()
         self.notes: list[str] = []
 
-    def define_parameters(self, size: str, written: Mapping[str, str]) -> None:
+    def define(self, size: str, written: Mapping[str, str], functions: Mapping[str, Definition]) -> None:
+        """Resolve K, the parameters and the functions, which may use each other."""
         for name in written:
             self.check_name(name, ("parameters", name))
         texts = {"K": size, **written}
         keys: dict[str, Keys] = {name: ("parameters", name) for name in written} | {"K": ("K",)}
-        scope = replace(CONSTANT, names=texts)
-        needs = {name: names(self.expression(text, keys[name], scope)) for name, text in texts.items()}
+        keys |= {f"{name}()": ("functions", name) for name in functions}
+        # At first every parameter is undefined, and a call leaves only names: NAME() and its arguments'.
+        self.parameters |= dict.fromkeys(texts, math.nan)
+        for name, function in functions.items():
+            stand_in = sum(Function.placeholders(len(function.arguments)), start=Name(f"{name}()"))
+            self.functions[name] = Function(function.arguments, stand_in)
+        needs: dict[str, Collection[str]] = {f"{name}()": one.needs() for name, one in functions.items()}
+        needs |= {name: names(self.expression(text, keys[name], CONSTANT)) for name, text in texts.items()}
         values = self.parameters
         for name in self.in_order(needs, keys):
-            if name == "K":
+            if name.endswith("()"):
+                function = functions[name[:-2]]
+                self.functions[name[:-2]] = Function(function.arguments, function.body())
+            elif name == "K":
                 values[name] = self.positive(size, keys[name])
             else:
                 values[name] = self.number(texts[name], keys[name], infinite=True)
@@ -82,7 +104,7 @@ class Binder:
         except graphlib.CycleError as error:
             circle = error.args[1][::-1]
             cause = f"these are defined in a circle: {quote(' -> '.join(circle), 200)}"
-            raise self.error(keys[circle[0]], cause, "Give one of them a value of its own.") from None
+            raise self.error(keys[circle[0]], cause, "Define one of them without the others.") from None
 
     def check_name(self, name: str, keys: Keys, taken: Mapping[str, str] | None = None) -> None:
         """A new name for formulas must be well formed, and hide no other."""
@@ -113,14 +135,24 @@ class Binder:
 
     def expression(self, text: str, keys: Keys, scope: Scope) -> Expr:
         with self.placed(keys):
-            expr = self._categories(scope).number(parse(text))
-        self._bind(names(expr), text, keys, scope)
+            expr = self._categories(scope).number(self._parsed(text, scope))
+        self._bind(names(expr) - set().union(*map(names, scope.renamed.values())), text, keys, scope)
         return expr
+
+    def _parsed(self, text: str, scope: Scope) -> Expr:
+        """An argument hides a parameter of its name, but not within the functions that the text calls."""
+        if not scope.renamed:
+            return parse(text, self.functions)
+        hidden = {name: Name(f"!{name}") for name in scope.renamed}
+        functions = {name: replace(f, body=substitute(f.body, hidden)) for name, f in self.functions.items()}
+        restored = {stand_in.id: Name(name) for name, stand_in in hidden.items()}
+        return substitute(parse(text, functions), {**scope.renamed, **restored})
 
     def formula(self, text: str, keys: Keys, scope: Scope) -> Formula:
         expr = self.expression(text, keys, scope)
         value = self.constant(expr)
         if value is not None and not math.isfinite(value):
+            self._refuse_gap(expr, keys)
             raise self.refuse_value(text, keys, value, "a finite number")
         self._refuse_infinity(expr, keys)
         return Formula(expr, plain(text), self.scenario.place(keys))
@@ -135,7 +167,8 @@ class Binder:
         """The law of a number, or of one of the `values` of a categorical trait."""
         with self.placed(keys):
             law = replace(
-                self._categories(scope).law(parse_law(text), values), place=self.scenario.place(keys)
+                self._categories(scope).law(parse_law(text, self.functions), values),
+                place=self.scenario.place(keys),
             )
         self._bind(law.names, text, keys, scope)
         if law.name == "spaced" and not spaced:
@@ -163,6 +196,7 @@ class Binder:
         # Infinity must be written or named. Anywhere else it comes from 1/0 or an overflow.
         meant = any(math.isinf(self.constant(leaf) or 0) for leaf in walk(expr) if not hasattr(leaf, "args"))
         if math.isnan(value) or (math.isinf(value) and not (infinite and meant)):
+            self._refuse_gap(expr, keys)
             raise self.refuse_value(text, keys, value, "a finite number")
         return value
 
@@ -203,7 +237,7 @@ class Binder:
     def _bind(self, used: frozenset[str], text: str, keys: Keys, scope: Scope) -> None:
         self.used |= used
         for name in sorted(used):
-            if name in self.parameters or name in scope.names:
+            if name in self.parameters or name in scope.names or name.endswith("()"):
                 continue
             if name in scope.barred:
                 raise self.error(keys, f"{quote(name)} cannot be used here", scope.barred[name])
@@ -213,10 +247,17 @@ class Binder:
             if name.startswith("gradient("):
                 remedy = "Name a variable of the environment that has `cells`, then an axis of space."
                 raise self.error(keys, f"{quote(name)} cannot be used here", remedy)
+            if name in self.functions:
+                remedy = f"Call it: {name}({', '.join(self.functions[name].arguments)})."
+                raise self.error(keys, f"{quote(name)} is a function, not a value", remedy)
             valid = dict.fromkeys([*scope.names, *self.parameters])
             remedy = f"{_HINTS.get(name.lower(), '')} {suggest(name, valid, 'Names here')}".strip()
             cause = f"there is no name {quote(name)}" + ("" if name == text else f", in {quote(text)}")
             raise self.error(keys, cause, f"{remedy} {scope.defining}")
+
+    def _refuse_gap(self, expr: Expr, keys: Keys) -> None:
+        if gap := table_gap([expr], self.parameters):
+            raise self.error(keys, *gap)
 
     def _refuse_infinity(self, expr: Expr, keys: Keys) -> None:
         if any(isinstance(node, Number) and math.isinf(node.value) for node in walk(expr)):

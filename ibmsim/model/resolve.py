@@ -11,6 +11,7 @@ from ibmsim.model.binding import Binder
 from ibmsim.model.equality import instant_tests
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.model.resolve_functions import definitions
 from ibmsim.model.settings import shortened
 from ibmsim.scenario import schema
 from ibmsim.scenario.cells import is_number
@@ -27,7 +28,7 @@ def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel
     written = validate(scenario)
     population = isinstance(written, schema.Population)
     binder = Binder(scenario, (resolve_population if population else resolve_predator_prey).RESERVED)
-    binder.define_parameters(written.K, written.parameters)
+    binder.define(written.K, written.parameters, definitions(binder, written.functions))
     model: PopulationModel | PredatorPreyModel
     if isinstance(written, schema.Population):
         model = resolve_population.resolve_population(binder, written)
@@ -48,7 +49,7 @@ def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel
 
 
 def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]:
-    """By name: the censuses, and scenario.yaml with the defaults and the seed filled in."""
+    """By name: the data files, and scenario.yaml with the defaults and the seed filled in."""
     tree = _without_blanks(validate(model.scenario).model_dump(by_alias=True, exclude_none=True))
     if is_number(tree["time"]["end"]):  # else the default follows the formula, if K is changed later
         tree["time"].setdefault("every", repr(float(model.times[1])))
@@ -59,17 +60,25 @@ def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]
         tree["output"]["snapshots"] = model.snapshot_times.tolist()
     files: dict[str, bytes] = {}
     copies: dict[str, str] = {}
+
+    def keep(entry: dict[str, Any], key: str, kind: str) -> None:
+        """A name of our own cannot leave the folder, or take that of a result."""
+        if (file := entry.get(key)) is not None:
+            suffix = Path(PureWindowsPath(file).name).suffix.lower()
+            earlier = sum(name.startswith(kind) for name in files)
+            stem = f"{kind}-{earlier + 1}" if earlier else kind
+            entry[key] = copies.setdefault(file, stem + (suffix if suffix[1:].isalnum() else ".txt"))
+            files[entry[key]] = model.scenario.censuses[file]
+
     for species in tree.get("species", {}).values():
         for trait in species.get("traits", {}).values():
             if "values" in trait:
                 del trait["range"], trait["boundary"]
         for group in species["initial"]:
-            if (file := group.get("file")) is not None:
-                suffix = Path(PureWindowsPath(file).name).suffix.lower()
-                # A name of our own cannot leave the folder, or take that of a result.
-                stem = f"census-{len(copies) + 1}" if copies else "census"
-                group["file"] = copies.setdefault(file, stem + (suffix if suffix[1:].isalnum() else ".txt"))
-                files[group["file"]] = model.scenario.censuses[file]
+            keep(group, "file", "census")
+    for function in tree.get("functions", {}).values():
+        keep(function, "file", "table")
+        keep(function, "raster", "raster")
     return files | {"scenario.yaml": dump(tree).encode("utf-8")}
 
 

@@ -40,12 +40,12 @@ def resolve_census(
     texts = {(*keys, "columns", v.name): canonical(written.columns.get(v.name, v.name)) for v in variables}
     if written.where is not None:
         texts[*keys, "where"] = canonical(written.where)
-    wanted = {name for text in texts.values() for name in _mentions(text)}
+    wanted = {name for text in texts.values() for name in mentions(text)}
     values = {name: value for name, value in binder.parameters.items() if name in wanted}
     binder.used |= values.keys()
     request = repr((written.file, written.sheet, texts, variables, axes, values))
     if request not in binder.scenario.read:
-        content = _content(binder, written.file, (*keys, "file"))
+        content = file_content(binder, written.file, (*keys, "file"))
         table = read_table(content, quote(written.file, 200)[1:-1], sorted(wanted), written.sheet)
         binder.scenario.read[request] = _census(binder, table, texts, variables, axes, keys), table.notes
     census, notes = binder.scenario.read[request]
@@ -62,20 +62,8 @@ def _census(
     keys: Keys,
 ) -> Census:
     """The states of the rows that `where` keeps. What the user should know joins the table's notes."""
-    rows = _Rows(binder, table, texts, {(*keys, "columns", v.name): v for v in variables if v.values})
-    kept = rows.kept((*keys, "where")) if (*keys, "where") in texts else np.ones(len(table.lines), dtype=bool)
-    if not kept.any():
-        cause = (
-            f"`where` keeps no row of {table.label}" if table.lines else f"{table.label} has no rows of data"
-        )
-        remedy = "\n".join([*dict.fromkeys(rows.conditions.remarks), "For nobody, write `count: 0`."])
-        raise binder.error((*keys, "where" if table.lines else "file"), cause, remedy)
-    for index, word in table.summaries.items():
-        if kept[index]:
-            cause = f"the row is marked {quote(word)}, so it seems not to be an individual"
-            raise InputError(
-                cause, "Remove it, or leave it out with `where`.", table.place(table.lines[index])
-            )
+    rows = Rows(binder, table, texts, {(*keys, "columns", v.name): v for v in variables if v.values})
+    kept = rows.selected(keys, "an individual", "For nobody, write `count: 0`.")
     states = np.empty((int(kept.sum()), len(variables)))
     for column, variable in enumerate(variables):
         states[:, column] = rows.variable(variable, (*keys, "columns", variable.name), kept)
@@ -98,7 +86,7 @@ def _note_stacking(table: Table, positions: Floats, lines: NDArray[np.int_]) -> 
         )
 
 
-def _mentions(text: str) -> set[str]:
+def mentions(text: str) -> set[str]:
     """What may be a column: each name in the formula, and its whole text, as in `r: DBH (cm)`."""
     try:
         expr = parse(text, quoted=True)
@@ -109,7 +97,8 @@ def _mentions(text: str) -> set[str]:
     return {text, *(name for name in names(expr) if not name.startswith('"'))}
 
 
-def _content(binder: Binder, file: str, keys: Keys) -> bytes:
+def file_content(binder: Binder, file: str, keys: Keys) -> bytes:
+    """It is kept with the scenario, for machines that lack the file."""
     scenario = binder.scenario
     if file not in scenario.censuses:
         # A path written on Windows should work elsewhere too.
@@ -125,7 +114,7 @@ def _content(binder: Binder, file: str, keys: Keys) -> bytes:
     return scenario.censuses[file]
 
 
-class _Rows:
+class Rows:
     """Evaluates formulas over the columns of a table."""
 
     def __init__(
@@ -178,10 +167,12 @@ class _Rows:
                 raise binder.error(keys, cause, "Rename one of them.")
             if name not in binder.parameters and name not in table.columns and not name.startswith('"'):
                 hint = f"Say which under `columns: {{{keys[-1]}: ...}}`."
+                if keys[0] == "functions":
+                    hint = ""
                 if keys[-1] == "where":
                     hint = 'Put text in quotes: status == "alive".'
                 cause = f"{table.label} has no column {quote(name)}"
-                raise binder.error(keys, cause, f"{table.suggest(name)} {hint}")
+                raise binder.error(keys, cause, f"{table.suggest(name)} {hint}".strip())
         with binder.placed(keys):
             return self.conditions.rewritten(expr)
 
@@ -192,6 +183,26 @@ class _Rows:
             forward, backward = (OPERATIONS[expr.op](*order) for order in (sides, sides[::-1]))
             return np.where(np.isnan(forward), backward, forward)
         return np.broadcast_to(evaluate(expr, self.values), len(self.table.lines))
+
+    def selected(self, keys: Keys, what: str, if_none: str) -> NDArray[np.bool_]:
+        """The rows that the entry at `keys` keeps, each of which is `what`."""
+        table, where = self.table, (*keys, "where")
+        kept = self.kept(where) if where in self.formulas else np.ones(len(table.lines), dtype=bool)
+        if not kept.any():
+            cause = (
+                f"`where` keeps no row of {table.label}"
+                if table.lines
+                else f"{table.label} has no rows of data"
+            )
+            remedy = "\n".join([*dict.fromkeys(self.conditions.remarks), if_none])
+            raise self.binder.error(where if table.lines else (*keys, "file"), cause, remedy)
+        for index, word in table.summaries.items():
+            if kept[index]:
+                cause = f"the row is marked {quote(word)}, so it seems not to be {what}"
+                raise InputError(
+                    cause, "Remove it, or leave it out with `where`.", table.place(table.lines[index])
+                )
+        return kept
 
     def kept(self, keys: Keys) -> NDArray[np.bool_]:
         expr, table = self.formulas[keys], self.table
@@ -273,7 +284,7 @@ class _Rows:
                 remedy = f'Compare it with a whole date: {short} > "2020-12-31".'
             elif cells.is_ambiguous(cell):
                 cause = f"{quote(text)} may be a decimal or a number of thousands"
-                remedy = "Save the census with one decimal mark and no thousands separator."
+                remedy = "Save the file with one decimal mark and no thousands separator."
             else:
                 cause = f"{quote(text)} is not a number"
                 remedy = f'Correct it, or leave the row out with `where: {short} != "{quote(text)[1:-1]}"`.'

@@ -171,7 +171,7 @@ class EventResolver:
         for name, text in written.items():
             self.binder.check_name(name, (*keys, name), dict.fromkeys(scope.names, "a name of the species"))
             with self.binder.placed((*keys, name)):
-                law = parse_law(text)
+                law = parse_law(text, self.binder.functions)
             values = law.labels or Categories(scope.categories, ()).kind(law.arguments[0])
             found[name] = self.binder.law(text, (*keys, name), scope, values=values)
             kinds = {**scope.categories, name: values} if values else scope.categories

@@ -47,6 +47,7 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
         "snapshot_times": _snapshot_times(binder, written.output, times),
         "run": run,
         "limit": _limit(binder, written.limit, variables, end),
+        "functions": binder.functions,
         "scenario": binder.scenario,
         "notes": tuple(binder.notes),
         "unused": tuple(name for name in written.parameters if name not in binder.used),

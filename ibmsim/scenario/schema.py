@@ -46,7 +46,7 @@ class Section(BaseModel):
 BLANK = object()
 BLANK_KEYS = (
     "description", "parameters", "space", "traits", "interactions", "observe", "run", "limit", "output",
-    "seed", "events", "passages", "environment",
+    "seed", "events", "passages", "environment", "functions",
 )  # fmt: skip
 
 
@@ -230,6 +230,26 @@ class Environment(Section):
     velocity: dict[str, Text] = key("Of a field: the speed at which it is carried along each axis.", {})
 
 
+class Function(Section):
+    of: OneOrMore[Text] = key("The names of its arguments; with `file`, one or two columns.", [])
+    formula: Text | None = key("A formula of the arguments, the parameters and other functions.")
+    points: list[list[Text]] | None = key("Instead of `formula`: [[x, y], ...], joined by lines.")
+    file: Text | None = key("Instead of `formula`: a table, as text or .xlsx, relative to the scenario.")
+    value: Text | None = key("The column of `file` that holds the values, or a formula of its columns.")
+    sheet: Text | None = key("The sheet of an .xlsx table. Needed if several hold data.")
+    where: Text | None = key('Only rows of `file` where this holds are read: sex == "female".')
+    raster: Text | None = key("Instead of `formula`: an ESRI ASCII grid or a GeoTIFF, read as NAME(x, y).")
+    between: Literal["linear", "step"] | None = key(
+        "`linear` joins values by lines, and `step` holds each up to the next point. "
+        "Default: `linear`, and for a raster `step`."
+    )
+    outside: Literal["error", "hold", "repeat"] | None = key(
+        "Beyond the ends, `error` stops, `hold` keeps the nearest value, `repeat` starts again. "
+        "Default: `error`."
+    )
+    missing: Text | None = key("The value of NODATA cells, and of gaps in a table. Default: an error.")
+
+
 class Passage(Section):
     when: Text = key(
         "A condition on t and on counts, such as dodo.count == 0. Its first time is recorded.", ...
@@ -273,6 +293,7 @@ class Common(Section):
     model: Literal["population", "predator-prey"] = key("The kind of model.", "population")
     K: Text = key("The system size: individuals per unit of density and of volume.", "1")
     parameters: Named[Text] = key("Named numbers, or formulas of K and each other, in any order.", {})
+    functions: Named[Function] = key("Named formulas, tables and rasters, which any formula may call.", {})
     time: Time = key("How long to run and how often to record.", ...)
     run: Run = key("Settings of the simulation.", {}, validate_default=True)
     limit: Limit = key("Settings of the large-population limit.", {}, validate_default=True)

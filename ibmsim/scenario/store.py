@@ -18,13 +18,14 @@ _CODE_PAGE = r"[\x81\x8d\x8f\x90\x9d]"  # bytes that Windows-1252 lacks
 _SHIFTS = r"\x1b\$[@B)]"  # of ISO 2022, between ASCII and another alphabet
 # Western words seldom have three accented letters in a row. The rest is how Shift JIS and UTF-8 then look.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3,}|(?:[ƒ‚ˆ‰Š‹ŒŽ˜š›œž].){2,}|[ÂÃ][\xa0-\xbf]")
-_LABELS = ("name", "description", "file", "sheet")
+_LABELS = ("name", "description", "file", "sheet", "raster")
 _ORDER = (
     "name",
     "description",
     "model",
     "K",
     "parameters",
+    "functions",
     "space",
     "species",
     "prey",

@@ -67,8 +67,14 @@ def as_name(title: str) -> str:
     return f"_{name}" if name[:1].isdigit() else name
 
 
-def read_table(content: bytes, label: str, wanted: Collection[str], sheet: str | None = None) -> Table:
-    """The header is the row, near the top, that holds the most of the `wanted` names."""
+def read_table(
+    content: bytes, label: str, wanted: Collection[str], sheet: str | None = None, most: int | None = None
+) -> Table:
+    """The header is the row, near the top, that holds the most of the `wanted` names.
+
+    `most` limits the rows of a table that is not a census.
+    """
+    kind, limit = ("table", most) if most else ("census", MAX_ROWS)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         label, rows = read_sheet(content, label, sheet)
         head = list(islice(rows, MAX_PREAMBLE + 10))
@@ -79,22 +85,22 @@ def read_table(content: bytes, label: str, wanted: Collection[str], sheet: str |
         raise InputError("this is not an .xlsx file, so it has no sheets", "Remove `sheet`.", label)
     else:
         text = decode(content, label)
-        if text.count("\n") > MAX_ROWS + MAX_PREAMBLE:
-            raise _too_many_rows(label)
+        if text.count("\n") > limit + MAX_PREAMBLE:
+            raise _too_many_rows(label, limit)
         delimiter, top, start = _find_dialect(text, wanted)
         rows = _text_rows(text, delimiter, start, label)
     line, header = next(rows, (1, []))
     table = Table(label, delimiter, _titles(header), legacy=bool(delimiter) and is_legacy(content))
     if not table.header:
-        raise InputError("the census is empty", "It needs a header, then a row per individual.", label)
+        raise InputError(f"the {kind} is empty", "It needs a header, then rows of data.", label)
     if len(table.header) > MAX_COLUMNS:
         raise InputError(f"there are too many columns; the limit is {MAX_COLUMNS:,}", "Remove some.", label)
     if any(map(is_number, table.header)) and all(_match(table, name) is None for name in wanted):
         remedy = f"Put the names of the columns above the data, within the first {MAX_PREAMBLE} rows."
-        raise InputError("the census starts with numbers, not with a header", remedy, table.place(line))
+        raise InputError(f"the {kind} starts with numbers, not with a header", remedy, table.place(line))
     if any(sum(map(is_number, row)) > 1 for row in top[:start]):
         table.notes.append(f"{table.place(line)} is taken as the header; the numbers above it are not read.")
-    _fill(table, rows, wanted, len(header))
+    _fill(table, rows, wanted, len(header), limit)
     return table
 
 
@@ -209,7 +215,7 @@ def _check_quotes(cells: list[str], delimiters: int, delimiter: str, place: str)
                 raise InputError('a " is not closed on its line', "Close it, or remove it.", place)
 
 
-def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: int) -> None:
+def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: int, limit: int) -> None:
     """Read the wanted columns into the table. `spanned` counts the header's cells, blank ones included."""
     positions = {name: position for name in wanted if (position := _match(table, name)) is not None}
     table.titles = {name: table.header[position] for name, position in positions.items()}
@@ -244,8 +250,8 @@ def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: i
         for append, position in appends:
             append(cells[position])
         table.lines.append(line)
-        if len(table.lines) > MAX_ROWS:
-            raise _too_many_rows(table.label)
+        if len(table.lines) > limit:
+            raise _too_many_rows(table.label, limit)
     for cell in last:
         if _SUMMARY.fullmatch(word := str(cell).strip()):
             table.summaries[len(table.lines) - 1] = word
@@ -276,6 +282,7 @@ def _ragged(table: Table, line: int, width: int) -> InputError:
     )
 
 
-def _too_many_rows(label: str) -> InputError:
+def _too_many_rows(label: str, limit: int) -> InputError:
     remedy = "State so large a population by its laws, with `count` and `state`."
-    return InputError(f"there are too many rows; the limit is {MAX_ROWS:,}", remedy, label)
+    remedy = remedy if limit == MAX_ROWS else "Keep only the rows that the run needs, or fewer of them."
+    return InputError(f"there are too many rows; the limit is {limit:,}", remedy, label)

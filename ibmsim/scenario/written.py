@@ -15,14 +15,14 @@ Keys = tuple[str | int, ...]  # the way from the top of a tree to one value
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """Holds its census files too, so that it can be resolved again on a machine that lacks them."""
+    """Holds its data files too, so that it can be resolved again on a machine that lacks them."""
 
     tree: dict[str, Tree]
     label: str  # the file, as messages name it
     folder: Path  # census paths start here
     lines: dict[Keys, int] = field(default_factory=dict)
     overridden: frozenset[Keys] = frozenset()
-    censuses: dict[str, bytes] = field(default_factory=dict)  # by `file` as written
+    censuses: dict[str, bytes] = field(default_factory=dict)  # and other data files, by the path as written
     read: dict[str, Any] = field(default_factory=dict)  # what they gave, so that an override is quick
     legacy: bool = False  # whether the file is in a code page, which may have been misread
 

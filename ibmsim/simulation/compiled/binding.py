@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+from ibmsim.formula import lookup_scalar
 from ibmsim.simulation.compiled.block import Slot
 
 
@@ -26,6 +27,8 @@ class Binder:
         """What a global name of an engine stands for in this model."""
         if isinstance(value, Slot):
             value = getattr(self._generated, name, None)
+        if value is lookup_scalar.bound_in_code and not hasattr(self._generated, "READS_TABLES"):
+            value = lookup_scalar.no_bound
         if not isinstance(value, FunctionType):
             return value
         if value not in self._known:

@@ -50,6 +50,10 @@ class CheckedArray:
             raise self._outside(index)
         self._items[index] = self._cast(value)
 
+    def view(self, dtype: Any) -> "CheckedArray":
+        """The same memory, as other numbers."""
+        return CheckedArray(self._name, np.asarray(self._items).view(dtype))
+
     def _outside(self, index: int) -> IndexError:
         return IndexError(f"index {index} is outside `{self._name}`, which has {self._size} entries")
 

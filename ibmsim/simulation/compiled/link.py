@@ -23,6 +23,7 @@ from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from ibmsim.formula.lookup_scalar import as_floats
 from ibmsim.simulation.compiled import block, lowering
 from ibmsim.simulation.compiled.binding import Binder
 from ibmsim.simulation.compiled.block import Field
@@ -121,7 +122,7 @@ class _Linker:
         self.types = _Types()
         self.module = _Module(cpu_target.target_context.codegen(), generated.__name__)
         known = {getattr(block, name): getattr(lowering, name) for name in ("below", "pick", "prefetch")}
-        self.binder = Binder(generated, self.routine, known)
+        self.binder = Binder(generated, self.routine, known | {as_floats: lowering.as_floats})
 
     def routine(self, function: Any, is_root: bool = False) -> Any:
         """What compiled code calls in place of `function`, which is compiled when its arguments are known."""

@@ -182,6 +182,12 @@ def pick(typing_context: Any, test: Any, a: Any, b: Any) -> Any:
     return signature(kind, types.boolean, kind, kind), generate
 
 
+@intrinsic
+def as_floats(typing_context: Any, vector: Any) -> Any:
+    """`lookup_scalar.as_floats`: the same address."""
+    return signature(VectorType("tables", "float64", None), vector), lambda _, __, ___, args: args[0]
+
+
 def _extreme(order: str) -> Any:
     """`min` or `max` of two numbers, by the comparison `order`."""
 

@@ -14,6 +14,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
+from ibmsim.formula.lookup_scalar import as_floats
 from ibmsim.simulation.compiled import block
 from ibmsim.simulation.compiled.binding import Binder, call, rewritten
 from ibmsim.simulation.compiled.block import Field, Word
@@ -34,6 +35,15 @@ def _pointer(kind: Any) -> Any:
 
 
 _untyped = _pointer(types.voidptr)
+
+
+@intrinsic
+def _as_floats(typing_context: Any, pointer: Any) -> Any:
+    """A pointer to the same memory."""
+    kind = types.CPointer(types.float64)
+    return kind(pointer), lambda context, builder, _, args: builder.bitcast(
+        args[0], context.get_value_type(kind)
+    )
 
 
 @_inlined
@@ -95,5 +105,7 @@ def bind(engine: Callable[[Any], int], layout: tuple[Field, ...], generated: Mod
         return numba.carray(_untyped(address), 1, record)[0]
 
     view.__qualname__ = f"{generated.__name__}_view"
-    binder = Binder(generated, translate, {block.below: _below, block.prefetch: _prefetch})
+    binder = Binder(
+        generated, translate, {block.below: _below, block.prefetch: _prefetch, as_floats: _as_floats}
+    )
     return binder.resolve(engine.__name__, engine), _inlined(view)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from ibmsim.formula.emit import Emitter
+from ibmsim.formula.emit import Emitter, declare_tables
 from ibmsim.formula.tree import Expr, names, walk
 from ibmsim.formula.written import Formula
 from ibmsim.model.events import Schedule, Threshold
@@ -36,7 +36,7 @@ def generate(plan: Plan) -> tuple[str, Counts]:
     tables = plan.tables(writer.emitter.constants)
     fixed = {name: getattr(tables, name) for name in (*_FIXED, *FIXED)}
     fixed = {name: x if isinstance(x, int) else tuple(x.tolist()) for name, x in fixed.items()}
-    return "\n".join([*lines, f"FIXED = {fixed}"]), tables
+    return "\n".join([*lines, declare_tables(plan.model.tables) + f"FIXED = {fixed}"]), tables
 
 
 class _SharingEmitter(Emitter):

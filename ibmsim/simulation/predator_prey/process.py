@@ -24,6 +24,7 @@ from ibmsim.simulation.replicate import Replicate
 
 _BUDGET = 1_000_000  # steps in one call of `advance`
 _MOST_ROWS = 256  # likewise
+_FORMULAS = ("code", "constants")  # not saved, since they may hold large tables
 _FEWEST_SLOTS = 512
 # Prey are only a count, so it is time that they would exhaust.
 _MANY_PREY = 10**9
@@ -109,8 +110,8 @@ class PredatorProcess:
 
     def resume(self, saved: Arrays) -> "PredatorPath":
         s = State()
-        s.restore(saved)
-        s.most = self._template.most
+        s.restore(dict.fromkeys(_FORMULAS, np.empty(0)) | saved)
+        s.most, s.code, s.constants = self._template.most, self._template.code, self._template.constants
         return PredatorPath(self, s)
 
     def restart(self, portable: Arrays, seed: np.random.SeedSequence) -> "PredatorPath":
@@ -198,7 +199,7 @@ class PredatorPath(Replicate[State]):
         }
 
     def save(self) -> Arrays:
-        return self.state.save()
+        return {name: values for name, values in self.state.save().items() if name not in _FORMULAS}
 
     def portable(self, saved: Arrays) -> Arrays:
         s = self.state

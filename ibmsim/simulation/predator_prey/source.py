@@ -1,6 +1,6 @@
 """A model's formulas, as source for the engine's slots and as programs for their bounds."""
 
-from ibmsim.formula.emit import Emitter
+from ibmsim.formula.emit import Emitter, declare_tables
 from ibmsim.formula.interval import Program
 from ibmsim.formula.tree import ZERO
 from ibmsim.formula.written import Formula, Law
@@ -87,7 +87,7 @@ def write_formulas(model: PredatorPreyModel, s: State) -> str:
         draw=[draw(status) if kind == DRAWN else "0.0" for status, kind in pairs],
     )
     s.constants, s.kinds = emitter.constants, kinds  # type: ignore[assignment]
-    return text
+    return text + declare_tables(model.tables)
 
 
 def write_programs(model: PredatorPreyModel, s: State) -> None:

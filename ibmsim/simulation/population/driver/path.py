@@ -30,17 +30,10 @@ from ibmsim.simulation.size import capped
 CHUNK = 400_000  # proposals, or as much other work, between two looks at the clock
 SLICE_SECONDS = 0.05
 # Working memory, large tables, and the rows, which are saved without their gaps.
-NOT_SAVED: tuple[str, ...] = (
-    "rows",
-    "near",
-    "close",
-    "squares",
-    "staged",
-    "staged_species",
-    "staged_copies",
-    "withheld",
-)
-NOT_SAVED += ("first_tie", "tie_entry", "tie_key", "tie_weight")
+NOT_SAVED = (
+    "near", "close", "squares", "staged", "staged_species", "staged_copies", "withheld",
+    "code", "constants", "first_tie", "tie_entry", "tie_key", "tie_weight", "rows",
+)  # fmt: skip
 
 
 class IndividualPath(Replicate[State]):

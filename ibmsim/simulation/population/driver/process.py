@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from ibmsim.formula.emit import declare_tables
 from ibmsim.model.environment_noise import EnvironmentNoise
 from ibmsim.process import Arrays
 from ibmsim.simulation.compiled.parallel import Order, compile_in_parallel
@@ -48,6 +49,8 @@ class IndividualProcess:
         orders: list[Order] = [(engine, State, source), (arrange, State, ""), (update_weights, State, shared)]
         if shape.STEP_LIMITED:
             orders.insert(2, (limit_step, State, assignments({"FROZEN": shape.FROZEN, "FRESH": shape.FRESH})))
+        reading = declare_tables(plan.model.tables)
+        orders = [(one, block, text + reading * (one is not arrange)) for one, block, text in orders]
         entries = compile_in_parallel(orders[:2] if shape.DIRECT else orders)
         self.limit_step = entries[2] if shape.STEP_LIMITED else None
         self.windows = Windows(Layout(plan, shape, entries[1]), entries[0], entries[-1])
@@ -81,6 +84,7 @@ class IndividualProcess:
         s = State()
         s.restore(dict.fromkeys(NOT_SAVED, np.empty(0)) | saved)
         s.limit, s.staged_count = self.tables.limit, 0
+        s.code, s.constants = self.tables.code, self.tables.constants
         allocate_staging(s, s.staged_room)
         self.windows.layout.fill_pool(s, REFILL)
         tables = self.windows.environment

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ibmsim.formula.emit import Emitter
+from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.tree import ZERO, Call, Expr, Name, factors
 from ibmsim.formula.written import DISCRETE
 from ibmsim.model.events import PARTNER
@@ -17,7 +18,7 @@ def assignments(slots: Mapping[str, Any]) -> str:
     return "".join(f"{name} = {value!r}\n" for name, value in slots.items())
 
 
-def generate(plan: Plan, shape: Shape) -> tuple[str, list[float]]:
+def generate(plan: Plan, shape: Shape) -> tuple[str, Floats]:
     """The source, and the numbers that it expects in `s.constants`."""
     writer = _Writer(plan, shape)
     moving = [r for m in plan.motions for r in (m.drift, m.noise)]

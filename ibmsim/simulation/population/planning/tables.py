@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ibmsim.formula.derivative import derivative
+from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.interval import Program
 from ibmsim.formula.tree import ZERO, Expr, Name, Number, walk
 from ibmsim.model.events import Product
@@ -20,7 +21,7 @@ from ibmsim.simulation.population.planning.state import CLASSES, DISTANCE, OWN, 
 _BOUNDARIES = ("closed", "periodic", "absorbing")
 
 
-def fill_tables(s: Tables, plan: Plan, shape: Shape, constants: list[float]) -> None:
+def fill_tables(s: Tables, plan: Plan, shape: Shape, constants: Floats) -> None:
     """Set the fields of `Tables` in a blank state."""
     model = plan.model
     _put(
@@ -53,7 +54,8 @@ def _put(s: Tables, **fields: Any) -> None:
     """Set fields from numbers and iterables."""
     for name, value in fields.items():
         assert hasattr(s, name), name
-        setattr(s, name, np.array(list(value)) if isinstance(value, Iterable) else value)
+        listed = isinstance(value, Iterable) and not isinstance(value, np.ndarray)
+        setattr(s, name, np.array(list(value)) if listed else value)
 
 
 def _firsts(groups: Iterable[Sized]) -> list[int]:
