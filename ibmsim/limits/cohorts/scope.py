@@ -21,7 +21,7 @@ FEATURES = frozenset({
 
 def plan_for(model: PopulationModel) -> Plan | None:
     """None unless cohorts suit the model, whose parameters are filled in."""
-    if features.refusal(model, FEATURES):
+    if features.refusal(model, FEATURES) or model.tables:
         return None
     for species in model.species:
         ranged = any("distance" in i.kernel.names or i.within < float("inf") for i in species.interactions)

@@ -7,7 +7,18 @@ from numpy.typing import ArrayLike
 
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.functions import straight_line
-from ibmsim.formula.tree import COMPARISONS, Call, Expr, Name, Number, call, names, substitute, walk
+from ibmsim.formula.tree import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Name,
+    Number,
+    call,
+    names,
+    stepped_names,
+    substitute,
+    walk,
+)
 from ibmsim.limits.density.axis import Axis
 
 _LEAN = "#lean"  # the cells by which every threshold is moved
@@ -24,7 +35,9 @@ def coordinates(axes: Mapping[str, Axis]) -> dict[str, Floats]:
 
 
 def jumps(expr: Expr) -> bool:
-    return any(isinstance(node, Call) and node.op in _JUMPS for node in walk(expr))
+    return any(isinstance(node, Call) and node.op in _JUMPS for node in walk(expr)) or bool(
+        stepped_names(expr)
+    )
 
 
 def sample(expr: Expr, axes: Mapping[str, Axis], over: Collection[str] | None = None) -> Floats:

@@ -63,7 +63,7 @@ class IndividualPath(Replicate[State]):
             if self.shape.COUPLED and s.adaptive and not self._outside and counts_jumped(s):
                 self._end_step(abruptly=True)
             instant = self._instants[s.instants_done]
-            if self._outside and self._outside.time == s.time < min(target, instant):
+            if self._outside and self._outside.time == s.time < min(target, instant, s.step_end):
                 s.step_end = min(s.step_end, target, instant)
                 s.level_turn = (s.time + s.step_end) / 2
             s.stop = min(target, s.until, s.step_end, instant, s.level_turn)
