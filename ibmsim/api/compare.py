@@ -167,7 +167,9 @@ class _Work:
 
     def both(self, model: Model, parent: Path) -> tuple[Result, Result]:
         """The run and the limit. The limit is made first: it is quicker, and likelier to be refused."""
-        limit = self._one(runs.limit, model, parent / "limit", branched_seed(model.run.seed or 0, 0))
+        # With the run's own seed, each replicate of the limit meets the same environment as that of the run.
+        seed = None if limits.has_random_environment(model) else branched_seed(model.run.seed or 0, 0)
+        limit = self._one(runs.limit, model, parent / "limit", seed)
         return self._one(runs.run, model, parent / "run", None), limit
 
     def _one(self, verb: Callable[..., Result], model: Model, out: Path, seed: int | None) -> Result:
@@ -200,7 +202,7 @@ def _prepared(
     individuals = sum(initial_counts(model)) * (largest or model.K) / model.K
     if (
         described
-        and list(model.snapshot_times) == [0, model.end]
+        and list(model.snapshot_times) == [model.start, model.end]
         and individuals * default_replicates(model) <= 2e6
     ):
         times = model.times[spread_over(len(model.times), 11)]

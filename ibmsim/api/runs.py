@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from typing import TYPE_CHECKING
 
 from ibmsim import limits
 from ibmsim.api.common import Out, Overrides, Source, add_figures, open_pool, resolve
+from ibmsim.api.extend import extend, shorter_run
 from ibmsim.errors import RunError
 from ibmsim.execution.job import Job, check_interval
 from ibmsim.execution.scheduler import Progress, Scheduler
@@ -41,7 +43,7 @@ def run(
 
     `scenario` is a model, a file or a bundled name, and `overrides` maps paths such as "parameters.mu" to
     values. `cluster` is the address of a Dask scheduler, or a Client. `progress(stage, share)` is called
-    as the work goes on.
+    as the work goes on. With `resume`, a later `time.end` extends a finished run.
 
     Raises InputError for what cannot be used, RunError if a replicate fails, CappedError if it outgrows
     `run.max_individuals`, and OutOfTime after `max_seconds`. Whatever was computed is then in the folder
@@ -50,6 +52,9 @@ def run(
     with time_limit(max_seconds):
         check_interval(checkpoint_seconds)
         recipe = Recipe(resolve(scenario, overrides, seed, replicates))
+        if resume and not force and (old := shorter_run(recipe.model, out)):
+            options = (workers, cluster, False, False, math.inf, plots, progress)
+            return extend(recipe.model, old, lambda longer, scratch: produce(longer, scratch, *options))
         return produce(recipe, out, workers, cluster, force, resume, checkpoint_seconds, plots, progress)
 
 
@@ -73,7 +78,8 @@ def limit(
     """Solve the large-population limit, and write the result to `out`, else to `outputs/NAME/limit-N`.
 
     Without `method`, the scenario's scaling chooses one. The other arguments and the errors are those of
-    `run`. Only the random limits, "superprocess" and "substitution", use a seed and replicates.
+    `run`. Only a random limit uses a seed and replicates: "superprocess", "substitution", or any in a
+    random environment.
     """
     with time_limit(max_seconds):
         check_interval(checkpoint_seconds)

@@ -10,6 +10,7 @@ from ibmsim.analysis.martingales.verification import Verification, examine, unst
 from ibmsim.api.common import Out, Overrides, Source, resolve
 from ibmsim.errors import InputError
 from ibmsim.execution.scheduler import Progress
+from ibmsim.model import from_zero
 from ibmsim.results import manifest
 from ibmsim.results.folder import Folder
 
@@ -36,7 +37,7 @@ def verify(
         remedy = f"Choose between {_EFFORTS[0]} and {_EFFORTS[1]:,}; 1 takes a few seconds."
         raise InputError(f"{effort:g} is out of range", remedy, "--effort")
     with Folder(resolve(scenario, overrides, seed), "verify", out, force=force, seeded=True) as folder:
-        model = folder.model
+        model = from_zero(folder.model)
         assert model.run.seed is not None
         folder.reserve(TABLE)
         if progress:

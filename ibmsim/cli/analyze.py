@@ -27,7 +27,7 @@ def analyze(
     """Find equilibria, stability, responses and invasion fitness.
 
     For species with traits: the resident equilibrium, a pairwise invasibility plot and the singular
-    strategies. For species without variables: the equilibria and their stability. For predators: the
+    strategies. For counts and categories: the equilibria, their stability and R0. For predators: the
     functional and numerical responses too. Writes analysis.json and figures.
 
     Examples:
@@ -104,6 +104,19 @@ def _show_equilibria(summary: dict[str, Any]) -> None:
     screen.say(screen.table(("kind", *points[0]["density"], "leading eigenvalue"), rows))
     if any(point.get("reached") for point in points):
         screen.say("* reached from the initial state")
+    rows = [
+        (
+            ", ".join(invader["compartments"]),
+            ", ".join(f"{name} = {screen.number(x)}" for name, x in point["density"].items() if x)
+            or "nobody",
+            "∞" if invader["R0"] is None else screen.number(invader["R0"]),
+        )
+        for point in points
+        for invader in point.get("invaders", ())
+    ]
+    if rows:
+        screen.say()
+        screen.say(screen.table(("invader", "among", "R0"), rows, left=2))
 
 
 def _show_responses(summary: dict[str, Any]) -> None:

@@ -1,6 +1,9 @@
 """`ibmsim run`."""
 
 from functools import partial
+from typing import Annotated
+
+from typer import Option
 
 import ibmsim
 from ibmsim.cli import options
@@ -12,6 +15,12 @@ def run(
     settings: options.Settings = None,
     seed: options.Seed = None,
     replicates: options.Replicates = None,
+    only: Annotated[
+        int | None,
+        Option(
+            metavar="N", parser=options.whole, help="Simulate replicate N alone, as it was among the others."
+        ),
+    ] = None,
     out: options.Out = None,
     force: options.Force = False,
     resume: options.Resume = False,
@@ -31,13 +40,14 @@ def run(
     Examples:
       ibmsim run kisdi
       ibmsim run model.yaml --set K=1e4 --replicates 100 --seed 1 --out big
+      ibmsim run big/scenario.yaml --only 17
     """
     work = partial(
         ibmsim.run,
         file,
-        options.overrides(settings),
+        {**options.overrides(settings), **({} if only is None else {"run.first": only})},
         seed=seed,
-        replicates=replicates,
+        replicates=replicates if only is None else 1,
         out=out,
         force=force,
         resume=resume,

@@ -160,7 +160,10 @@ class _Batch:
         try:
             if state is None:
                 assert self.model.run.seed is not None
-                path, position = self.process.start(seed_of(self.model.run.seed, replicate)), 0
+                path, position = (
+                    self.process.start(seed_of(self.model.run.seed, self.model.run.first + replicate)),
+                    0,
+                )
             else:
                 position, piece.snapshots = state[checkpoint.POSITION].tolist()
                 path = checkpoint.path_from(self.process, state)
@@ -204,7 +207,7 @@ class _Batch:
         if not (saving or self.outbox.due):
             return True
         piece.unfinished = Tally(int(path.events), int(path.proposals))
-        piece.share = min(1.0, float(path.time) / self.model.end) if self.model.end else 0.0
+        piece.share = min(1.0, (float(path.time) - self.model.start) / (self.model.end - self.model.start))
         report = Report(last=halted)
         if now - self.started > self.task.batch_seconds and self.stop > piece.next + 1:
             self.stop = report.stop = piece.next + 1

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from ibmsim import limits, simulation
+from ibmsim.execution.clock import ShiftedProcess, shifted_solution
 from ibmsim.limits.solution import Progress, Solution
-from ibmsim.model import Model
+from ibmsim.model import Model, from_zero
 from ibmsim.process import Arrays, Process
 from ibmsim.results.manifest import versions
 from ibmsim.results.piece import Piece
@@ -36,7 +37,7 @@ class Recipe:
     @property
     def stochastic(self) -> bool:
         """Whether the result is random, and so has replicates and checkpoints."""
-        return self.method is None or limits.is_stochastic(self.method)
+        return self.method is None or limits.is_stochastic(self.method, self.model)
 
     @property
     def replicates(self) -> int:
@@ -46,14 +47,17 @@ class Recipe:
         """Compile the random process."""
         if self.prepare:
             return self.prepare(self.model)
-        return limits.prepare(self.model, self.method) if self.method else simulation.prepare(self.model)
+        inner = from_zero(self.model)
+        process = limits.prepare(inner, self.method) if self.method else simulation.prepare(inner)
+        return ShiftedProcess(process, self.model, inner) if self.model.start else process
 
     def solution(self, progress: Progress) -> Solution:
         """Solve the deterministic limit."""
         if self.solve:
             return self.solve(self.model, progress)
         assert self.method
-        return limits.solve(self.model, self.method, progress)
+        solution = limits.solve(from_zero(self.model), self.method, progress)
+        return shifted_solution(solution, self.model) if self.model.start else solution
 
 
 @dataclass(frozen=True, eq=False)

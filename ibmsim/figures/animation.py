@@ -30,7 +30,9 @@ def check_animable(result: Result) -> None:
     ):
         raise InputError("there is no trait or space to animate", "Leave out --animate.", place)
     if snapshot_count(result) < 2:
-        remedy = f"Run again with --set output.snapshots.every={result.model.end / 50:g}."
+        remedy = (
+            f"Run again with --set output.snapshots.every={(result.model.end - result.model.start) / 50:g}."
+        )
         raise InputError("an animation needs at least two snapshots", remedy, place)
     if not (selection.views(result) or selection.lines(result)):
         raise InputError(

@@ -35,7 +35,7 @@ def _growth_curve(axes: Axes, found: Equilibria, species: list[str]) -> None:
     axes.plot(density, found.flow.change(density[:, None])[:, 0], color=style.colour(0))
     for point in found.equilibria:
         _mark(axes, point.density[species[0]], 0, point)
-    axes.set(xlabel=f"{species[0]}.density", ylabel="its rate of change")
+    axes.set(xlabel=_title(species[0]), ylabel="its rate of change")
 
 
 def _phase_plane(axes: Axes, found: Equilibria, species: list[str]) -> None:
@@ -51,9 +51,7 @@ def _phase_plane(axes: Axes, found: Equilibria, species: list[str]) -> None:
     axes.plot(*found.flow.initial, "+", color=style.INK, markersize=8, label="initial state", clip_on=False)
     for point in found.equilibria:
         _mark(axes, point.density[species[0]], point.density[species[1]], point)
-    axes.set(
-        xlabel=f"{species[0]}.density", ylabel=f"{species[1]}.density", xlim=(0, reach[0]), ylim=(0, reach[1])
-    )
+    axes.set(xlabel=_title(species[0]), ylabel=_title(species[1]), xlim=(0, reach[0]), ylim=(0, reach[1]))
 
 
 def _side_by_side(axes: Axes, found: Equilibria, species: list[str]) -> None:
@@ -76,3 +74,8 @@ def _mark(axes: Axes, x: float, y: float, point: Equilibrium) -> None:
     label, fill = _LOOKS[point.stable]
     axes.plot(x, y, "o", color="white", clip_on=False, zorder=4)
     axes.plot(x, y, "o", color=style.INK, fillstyle=fill, label=label, clip_on=False, zorder=5)
+
+
+def _title(label: str) -> str:
+    """Of the axis for a species, a category or a variable of the environment."""
+    return f"{label}.density" if "." not in label else label + " / K" * (not label.startswith("environment."))

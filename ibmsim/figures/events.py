@@ -115,7 +115,7 @@ def survival(result: Result, limit: Result | None = None, title: str = "") -> Fi
     figure, axes = style.panels(len(columns), title=title or caption(result, stops=False))
     for panel, column in zip(axes, columns, strict=True):
         times = np.atleast_2d(result[column])[:whole, -1]
-        at, left = survival_curve(times, result.times[-1])
+        at, left = survival_curve(times, result.times[-1], result.times[0])
         look: dict[str, Any] = {"color": style.SIMULATION, "label": "simulation" if limit else None}
         panel.step(at, left / whole, where="post", linewidth=1.8, **look)
         if whole > 1:
@@ -123,7 +123,7 @@ def survival(result: Result, limit: Result | None = None, title: str = "") -> Fi
             look |= {"label": "95% interval at each time"}
             panel.fill_between(at, low, high, step="post", alpha=style.BAND, linewidth=0, **look)
         if limit and column in limit.columns:
-            at, left = survival_curve(np.atleast_2d(limit[column])[:, -1], limit.times[-1])
+            at, left = survival_curve(np.atleast_2d(limit[column])[:, -1], limit.times[-1], limit.times[0])
             panel.step(at, left / limit.replicates, "--", where="post", color=style.LIMIT, label="limit")
         panel.set(ylabel="share not yet passed", ylim=(-0.02, 1.02))
         curves.time_axis(panel, result.times)
@@ -135,8 +135,8 @@ def survival(result: Result, limit: Result | None = None, title: str = "") -> Fi
     return figure
 
 
-def survival_curve(times: Floats, end: float) -> tuple[Floats, Floats]:
-    """Times from 0 to `end`, and how many replicates have not passed by each. NaN is never."""
+def survival_curve(times: Floats, end: float, start: float = 0.0) -> tuple[Floats, Floats]:
+    """Times from `start` to `end`, and how many replicates have not passed by each. NaN is never."""
     passed = np.sort(times[~np.isnan(times)])
-    at = np.r_[0, passed[:: 1 + len(passed) // _MOST_STEPS], passed[-1:], end]
+    at = np.r_[start, passed[:: 1 + len(passed) // _MOST_STEPS], passed[-1:], end]
     return at, np.subtract(len(times), np.searchsorted(passed, at, side="right"))

@@ -69,7 +69,9 @@ def _pieces(table: Lookup, position: int) -> Lookup:
         breaks = np.union1d(breaks, [(breaks[0] + breaks[1]) / 2] if len(breaks) == 2 else [])
     else:
         argument, breaks = replace(argument, outside="hold"), np.r_[breaks[0] - 1 - abs(breaks[0]), breaks]
-    return Lookup("piece", [replace(argument, knots=breaks, stepped=True)], np.arange(len(breaks)) * 1.0)
+    return Lookup(
+        "piece", [replace(argument, knots=breaks, stepped=True)], np.arange(len(breaks), dtype=np.float64)
+    )
 
 
 def _is_stepped(signal: Expr) -> bool:

@@ -29,9 +29,9 @@ def packed(table: Lookup) -> Floats:
             start += count
         levels = list(_pyramid(table.values))
         header += [*np.nan_to_num(levels[-1][0, 0, :2]), start]
-        parts = [header, *(one.knots for one in table.axes), table.values, *levels]
+        parts: list[Any] = [header, *(one.knots for one in table.axes), table.values, *levels]
         vars(table)["_packed"] = np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
-    return vars(table)["_packed"]  # type: ignore[no-any-return]
+    return vars(table)["_packed"]
 
 
 def packed_values(table: Lookup) -> Floats:

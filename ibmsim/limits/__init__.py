@@ -23,9 +23,14 @@ METHODS = ("density", "superprocess", "substitution", "canonical", "local", "mom
 _STOCHASTIC = ("superprocess", "substitution")
 
 
-def is_stochastic(method: str) -> bool:
+def is_stochastic(method: str, model: Model | None = None) -> bool:
     """Whether the limit is random, and so takes a seed and replicates."""
-    return method in _STOCHASTIC
+    return method in _STOCHASTIC or (model is not None and has_random_environment(model))
+
+
+def has_random_environment(model: Model) -> bool:
+    """Whether it has randomness that no K averages out."""
+    return isinstance(model, PopulationModel) and any(variable.random for variable in model.environment)
 
 
 def applicable(model: Model) -> list[str]:
@@ -54,6 +59,8 @@ def solve(model: Model, method: str, progress: Progress | None = None) -> Soluti
 
 def prepare(model: Model, method: str) -> Process:
     """A stochastic limit, ready to run."""
+    if method not in _STOCHASTIC:
+        return import_module(f"{__name__}.pathwise").PathwiseLimit(model, method == "local")
     return _module(model, method).prepare(model)
 
 

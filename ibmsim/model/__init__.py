@@ -34,6 +34,13 @@ def override(model: Model, overrides: Mapping[str, Any]) -> Model:
     return resolve(model.scenario, overrides) if overrides else model
 
 
+def from_zero(model: Model) -> Model:
+    """The same model on a clock that starts at 0, as engines and solvers need it."""
+    from ibmsim.model.resolve import resolve
+
+    return resolve(model.scenario, {}, from_zero=True) if model.start else model
+
+
 def write_scenario(model: Model, folder: str | Path) -> list[Path]:
     """Write scenario.yaml, which loads as the same model, and its data files. Return the files written."""
     from ibmsim.model.resolve import stored_files

@@ -17,6 +17,7 @@ class RunSettings:
     replicates: int = 1
     step: float | None = None  # None: chosen from the model's rates
     max_individuals: int | None = None  # None: what fits in memory
+    first: int = 0  # replicate i takes the random numbers of number first + i
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class BaseModel:
     description: str
     K: float
     parameters: dict[str, float]  # the user's, with `K` and `pi`
-    times: Floats  # of the recorded rows, from 0 to the end
+    times: Floats  # of the recorded rows, from the start to the end
     snapshot_times: Floats  # increasing, not always among `times`
     run: RunSettings
     limit: LimitSettings
@@ -54,6 +55,10 @@ class BaseModel:
     def tables(self) -> tuple[Lookup, ...]:
         """The points, tables and rasters among the functions."""
         return tuple(dict.fromkeys(table for f in self.functions.values() for table, _ in lookups(f.body)))
+
+    @property
+    def start(self) -> float:
+        return float(self.times[0])
 
     @property
     def end(self) -> float:

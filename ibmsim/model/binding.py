@@ -58,7 +58,9 @@ CONSTANT = Scope(barred={"t": "This is one number for the whole run: use only pa
 class Binder:
     """Turns text into formulas, laws and numbers, and places every error."""
 
-    def __init__(self, scenario: Scenario, reserved: Mapping[str, str]) -> None:
+    def __init__(self, scenario: Scenario, reserved: Mapping[str, str], from_zero: bool = False) -> None:
+        """With `from_zero`, `t` and all times count from `start`."""
+        self.from_zero, self.start = from_zero, 0.0
         self.scenario, self.error = scenario, scenario.error
         self.parameters = {"pi": math.pi}
         self.taken = {"K": "the system size, set at the top level", "t": "time", "pi": "3.14159..."}
@@ -137,7 +139,10 @@ class Binder:
         with self.placed(keys):
             expr = self._categories(scope).number(self._parsed(text, scope))
         self._bind(names(expr) - set().union(*map(names, scope.renamed.values())), text, keys, scope)
-        return expr
+        return self._shifted(expr)
+
+    def _shifted(self, expr: Expr) -> Expr:
+        return substitute(expr, {"t": Name("t") + self.start}) if self.from_zero and self.start else expr
 
     def _parsed(self, text: str, scope: Scope) -> Expr:
         """An argument hides a parameter of its name, but not within the functions that the text calls."""
@@ -182,7 +187,7 @@ class Binder:
             raise self.error(keys, f"{quote(law.text)} comes to {found}", f"It needs {laws.RULES[law.name]}.")
         for argument in law.arguments:
             self._refuse_infinity(argument, keys)
-        return law
+        return replace(law, arguments=tuple(map(self._shifted, law.arguments)))
 
     def constant(self, expr: Expr) -> float | None:
         """The value, if parameters alone decide it."""

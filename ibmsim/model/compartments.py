@@ -19,6 +19,7 @@ from ibmsim.formula.derivative import simplify
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.tree import ONE, ZERO, Call, Expr, Name, Number, call, product, substitute
 from ibmsim.formula.written import Formula, Law
+from ibmsim.model.environment import EnvironmentVariable
 from ibmsim.model.events import PARTNER, Event, Product, Schedule
 from ibmsim.model.population import Census, Group, Interaction, PopulationModel, Species
 
@@ -67,12 +68,13 @@ def compartment_count(species: Species) -> int:
 class Compartments:
     """In the order of the species, and within one with the last trait changing fastest.
 
-    With `large`, an individual's own part in a sum is not taken out, as in the limit of large K.
+    With `large`, an individual's own part in a sum is not taken out, as in the limit of large K. Unless
+    `guarded`, a rate is undefined where there is no partner to draw.
     """
 
-    def __init__(self, model: PopulationModel, large: bool = False) -> None:
+    def __init__(self, model: PopulationModel, large: bool = False, guarded: bool = True) -> None:
         assert is_compartmental(model)
-        self.model, self.large = model, large
+        self.model, self.large, self._guarded = model, large, guarded
         self.all: list[Compartment] = []
         self.of_species: list[range] = []
         for index, species in enumerate(model.species):
@@ -119,6 +121,16 @@ class Compartments:
         sums = () if actor is None else self.species(actor).interactions
         return substitute(known, {one.name: self.interaction(one, actor or 0, divided) for one in sums})
 
+    def felt_by(self, variable: EnvironmentVariable, expr: Expr) -> Expr:
+        """A formula of the environment, with its interactions written out."""
+        sums = {}
+        for one in variable.interactions:
+            kernels = {
+                c: substitute(one.kernel.expr, self.state(c, "other.")) for c in self.of_species[one.source]
+            }
+            sums[one.name] = simplify(total([kernel * self.count(c) for c, kernel in kernels.items()])) / K
+        return substitute(expr, sums)
+
     def partners(self, event: Event, actor: int) -> dict[int, Expr]:
         """The weight of each compartment in the draw of a partner, who is never the actor."""
         kernels = self.kernels(self.drawn_from(event), actor)
@@ -160,10 +172,8 @@ class Compartments:
             if reduced is not None and (self.large or not interaction.include_self):
                 yield partner, self.seen_by(reduced, actor) * weight / K
             else:
-                yield (
-                    partner,
-                    call("where", call(">", whole, 0), self.seen_by(each, actor) * weight / whole, 0),
-                )
+                rate = self.seen_by(each, actor) * weight / whole
+                yield partner, call("where", call(">", whole, 0), rate, 0) if self._guarded else rate
 
     def reaction(self, event: Event, actor: int | None, partner: int | None, rate: Expr = ONE) -> Reaction:
         """What the event does with this actor and this partner."""

@@ -90,6 +90,7 @@ class Product:
     count: Law | None = None  # how many, each with draws of its own; None is one
     copies: Literal["actor", "partner"] = "actor"
     same: bool = False  # it is the one copied, changed, and keeps its place in the genealogy
+    kept: Formula | None = None  # the chance that a newcomer stays, given its position and `t`
 
     @property
     def mean_count(self) -> Expr:
@@ -162,6 +163,7 @@ class Event:
                 yield formula
         yield from (product.mutation.probability for product in self.products if product.mutation)
         yield from self.releases.values()
+        yield from (product.kept for product in self.products if product.kept)
 
     def every_law(self) -> Iterator[Law]:
         """All that it and its products are drawn from."""

@@ -52,6 +52,7 @@ class Feature(Enum):
     FIELDS = "fields (`cells`)"
     RELEASES = "events with `release`"
     ENVIRONMENT_THRESHOLDS = "a `when` that depends on the environment"
+    UNEVEN = "a density of founders or immigrants that varies over space"
     SMALL_MUTATIONS = "the regime `small-mutations`"
     RARE_MUTATIONS = "the regime `rare-mutations`"
     TRAIT_SUBSTITUTION = "the regime `trait-substitution`"
@@ -65,11 +66,11 @@ BIRTH_AND_DEATH = frozenset({
     Feature.TRAIT_SUBSTITUTION,
 })  # fmt: skip
 
-# The same, with all that `events`, `passages` and discrete traits and laws add.
+# The same, with all that `events`, `passages`, discrete traits and laws, and uneven densities add.
 EVENTS = BIRTH_AND_DEATH | {
     Feature.REPLACEMENT, Feature.SEVERAL_PRODUCTS, Feature.LITTERS, Feature.CHANGE, Feature.PARTNERS,
     Feature.SHARED_DRAWS, Feature.SCHEDULES, Feature.THRESHOLDS, Feature.COUNTED_EVENTS, Feature.CATEGORIES,
-    Feature.WHOLE_TRAITS, Feature.DISCRETE_LAWS, Feature.BETA_LAW, Feature.PASSAGES,
+    Feature.WHOLE_TRAITS, Feature.DISCRETE_LAWS, Feature.BETA_LAW, Feature.PASSAGES, Feature.UNEVEN,
 }  # fmt: skip
 
 # All that `environment` adds.
@@ -140,6 +141,7 @@ def _of_species(model: PopulationModel, species: Species) -> Iterator[tuple[Feat
     yield from ((Feature.INTERACTIONS, f"interactions.{i.name}") for i in species.interactions)
     yield from ((Feature.OBSERVABLES, f"observe.{name}") for name in species.observe)
     yield from ((Feature.CENSUS, "initial") for group in species.initial if isinstance(group, Census))
+    yield from ((Feature.UNEVEN, "initial") for g in species.initial if not isinstance(g, Census) and g.kept)
     for name, dynamics in species.dynamics.items():
         for part in (fold(f.expr, model.parameters) for f in (dynamics.drift, dynamics.noise) if f):
             if part != ZERO:
@@ -160,6 +162,7 @@ def _of_event(model: PopulationModel, event: Event) -> dict[Feature, bool]:
         Feature.ENVIRONMENT_THRESHOLDS: not seen <= {"t", *own, *model.parameters},
         Feature.TIME: any("t" in names(fold(expr, model.parameters)) for expr in exprs),
         Feature.ARRIVALS: event.actor is None,
+        Feature.UNEVEN: any(product.kept for product in event.products),
         Feature.OTHER_SPECIES: any(child.species != event.actor for child in children),
         Feature.DRAWN_STATES: any(child.laws for child in children),
         Feature.DISPERSAL: any(product.dispersal for product in event.products),

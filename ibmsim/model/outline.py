@@ -69,7 +69,7 @@ def _settings(model: Model) -> Iterator[Line]:
                 f"eta = {scaling.eta:g}" if scaling.eta else f"mutation_scale = {scaling.mutation_scale:g}"
             )
             yield "scaling", f"{scaling.regime}, {detail}; the rules below are those at this K"
-    yield "time", f"0 to {model.end:.10g}, {len(model.times):,} rows"
+    yield "time", f"{model.start:.10g} to {model.end:.10g}, {len(model.times):,} rows"
     shots = model.snapshot_times
     listed = "at " + ", ".join(f"{time:.10g}" for time in shots[:7])
     yield "snapshots", listed if 0 < len(shots) <= 7 else f"{len(shots):,}"

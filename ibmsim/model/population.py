@@ -77,6 +77,7 @@ class Group:
     size: float  # not rounded
     # Every variable, in the order of drawing: a law may use the variables before it.
     state: dict[str, Law]
+    kept: Formula | None = None  # of the axes: a state is drawn again unless it is kept, with this chance
 
     @property
     def count(self) -> int:

@@ -11,7 +11,7 @@ from ibmsim.formula.derivative import derivative, simplify
 from ibmsim.formula.moments import mean_and_variance
 from ibmsim.formula.tree import ZERO, Call, Expr, Name, Number, names, substitute
 from ibmsim.formula.written import Law
-from ibmsim.model.compartments import Litter, Reaction, total
+from ibmsim.model.compartments import Compartments, Litter, Reaction, total
 
 Pair = tuple[int, int]
 
@@ -24,6 +24,12 @@ def litter_means(reaction: Reaction, litter: Litter) -> dict[int, Expr]:
     """How many of one litter fall in each compartment, on average."""
     size = mean_and_variance(litter.count)[0]
     return {c: expectation(size * chance, reaction.draws) for c, chance in litter.chances.items()}
+
+
+def releases(compartments: Compartments, reaction: Reaction) -> dict[str, Expr]:
+    """The mean amount that it adds to each variable of the environment, before it is divided by K."""
+    amounts, who = reaction.event.releases.items(), (reaction.actor, reaction.partner)
+    return {name: expectation(compartments.seen_by(f.expr, *who), reaction.draws) for name, f in amounts}
 
 
 def mean_change(reaction: Reaction) -> dict[int, Expr]:

@@ -12,6 +12,7 @@ from ibmsim.model.equality import instant_tests
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.predator_prey import PredatorPreyModel
 from ibmsim.model.resolve_functions import definitions
+from ibmsim.model.resolve_snapshot import SNAPSHOT_KEYS, snapshot_key
 from ibmsim.model.settings import shortened
 from ibmsim.scenario import schema
 from ibmsim.scenario.cells import is_number
@@ -21,14 +22,20 @@ from ibmsim.scenario.validate import validate
 from ibmsim.scenario.written import Scenario
 
 
-def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel | PredatorPreyModel:
+def resolve(
+    original: Scenario, overrides: Mapping[str, Any], from_zero: bool = False
+) -> PopulationModel | PredatorPreyModel:
     scenario = replace(
         apply_overrides(original, overrides), censuses=dict(original.censuses), read=dict(original.read)
     )
     written = validate(scenario)
     population = isinstance(written, schema.Population)
-    binder = Binder(scenario, (resolve_population if population else resolve_predator_prey).RESERVED)
+    binder = Binder(
+        scenario, (resolve_population if population else resolve_predator_prey).RESERVED, from_zero
+    )
     binder.define(written.K, written.parameters, definitions(binder, written.functions))
+    if written.time.start is not None:
+        binder.start = binder.number(written.time.start, ("time", "start"))
     model: PopulationModel | PredatorPreyModel
     if isinstance(written, schema.Population):
         model = resolve_population.resolve_population(binder, written)
@@ -51,7 +58,9 @@ def resolve(original: Scenario, overrides: Mapping[str, Any]) -> PopulationModel
 def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]:
     """By name: the data files, and scenario.yaml with the defaults and the seed filled in."""
     tree = _without_blanks(validate(model.scenario).model_dump(by_alias=True, exclude_none=True))
-    if is_number(tree["time"]["end"]):  # else the default follows the formula, if K is changed later
+    if (
+        is_number(tree["time"]["end"]) and not model.start
+    ):  # else the default follows the formula, if K is changed later
         tree["time"].setdefault("every", repr(float(model.times[1])))
     tree["run"] |= {"replicates": model.run.replicates}
     if model.run.seed is not None:
@@ -70,11 +79,15 @@ def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]
             entry[key] = copies.setdefault(file, stem + (suffix if suffix[1:].isalnum() else ".txt"))
             files[entry[key]] = model.scenario.censuses[file]
 
-    for species in tree.get("species", {}).values():
+    for name, species in tree.get("species", {}).items():
         for trait in species.get("traits", {}).values():
             if "values" in trait:
                 del trait["range"], trait["boundary"]
         for group in species["initial"]:
+            if "file" in group and (taken := snapshot_key(group, name)) in model.scenario.censuses:
+                group["file"] = taken
+                for key in SNAPSHOT_KEYS:
+                    group.pop(key, None)
             keep(group, "file", "census")
     for function in tree.get("functions", {}).values():
         keep(function, "file", "table")

@@ -18,6 +18,7 @@ from ibmsim.model.population import Interaction, Scaling, Variable, categories
 from ibmsim.model.resolve_states import resolve_laws, resolve_state
 from ibmsim.model.scaling import mutation_factor
 from ibmsim.model.settings import MAX_INDIVIDUALS, scheduled_times
+from ibmsim.model.uneven import in_space, relative
 from ibmsim.scenario import schema
 from ibmsim.scenario.written import Keys
 
@@ -297,14 +298,22 @@ class EventResolver:
             [name for name in scope.names if name not in total], ChainMap(total, dict(scope.barred))
         )
         trigger: Formula | Schedule
+        kept = None
         if written.at is None:
             assert written.rate is not None
-            trigger = binder.rate(written.rate, (*keys, "rate"), timed)
+            at, space = (*keys, "rate"), self.own[: self.axes]
+            if uneven := in_space(binder, written.rate, at, space, written.state, timed):
+                if written.count is not None:
+                    cause = "a rate that varies over space brings immigrants one at a time"
+                    raise binder.error((*keys, "count"), cause, "Multiply the rate by the mean count.")
+                trigger, kept = relative(binder, uneven, space, self.end, at)
+            else:
+                trigger = binder.rate(written.rate, at, timed)
         else:
             self.refuse_scaling((*keys, "at"), "`at`")
             trigger = Schedule(scheduled_times(binder, written.at, (*keys, "at"), self.end), _CERTAIN)
         state = resolve_state(binder, written.state, self.own, self.axes, (*keys, "state"), scope)
-        batch = Product(self.index, state, count=self.count(written.count, keys, timed))
+        batch = Product(self.index, state, count=self.count(written.count, keys, timed), kept=kept)
         return Event(name, trigger, None, products=(batch,))
 
     def of(self, species: int) -> tuple[Variable, ...]:

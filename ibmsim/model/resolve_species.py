@@ -20,8 +20,10 @@ from ibmsim.model.population import (
 from ibmsim.model.resolve_census import resolve_census
 from ibmsim.model.resolve_environment import EnvironmentResolver
 from ibmsim.model.resolve_events import NEEDS_SPACE, EventResolver, find_species
+from ibmsim.model.resolve_snapshot import SNAPSHOT_KEYS, as_census
 from ibmsim.model.resolve_states import find_variable, resolve_state
 from ibmsim.model.settings import individuals
+from ibmsim.model.uneven import in_space, mean_over, relative
 from ibmsim.scenario import schema
 from ibmsim.scenario.written import Keys
 
@@ -158,18 +160,28 @@ class SpeciesResolver:
         if written.file is not None:
             if "state" in given:
                 raise binder.error((*keys, "state"), "a census has no `state`", "Use `columns`.")
+            written = as_census(binder, written, self.name, keys)
             return resolve_census(binder, written, self.own, len(self.space), keys)
-        if stray := given & {"columns", "where", "sheet"}:
+        if stray := given & {"columns", "where", "sheet", *SNAPSHOT_KEYS}:
             raise binder.error((*keys, min(stray)), f"`{min(stray)}` belongs to a census", "Give `file` too.")
         key = "count" if "count" in given else "density"
-        size = binder.non_negative(getattr(written, key), (*keys, key))
+        kept = None
+        if key == "density" and (
+            uneven := in_space(binder, written.density or "", (*keys, key), self.space, written.state)
+        ):
+            size, kept = (
+                mean_over(binder, uneven, self.space, (*keys, key)),
+                relative(binder, uneven, self.space, self.end, (*keys, key))[1],
+            )
+        else:
+            size = binder.non_negative(getattr(written, key), (*keys, key))
         if key == "density":
             size *= binder.parameters["K"] * math.prod(axis.length for axis in self.space)
         size = individuals(binder, size, (*keys, key))
         state = resolve_state(
             binder, written.state, self.own, len(self.space), (*keys, "state"), scope, size == 0
         )
-        return Group(size, state)
+        return Group(size, state, kept)
 
     def observe(self, written: Mapping[str, str], scope: Scope) -> dict[str, Formula]:
         found = {}

@@ -43,8 +43,8 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
         "description": (written.description or "").strip(),
         "K": binder.parameters["K"],
         "parameters": binder.parameters,
-        "times": times,
-        "snapshot_times": _snapshot_times(binder, written.output, times),
+        "times": _on_clock(binder, times),
+        "snapshot_times": _on_clock(binder, _snapshot_times(binder, written.output, times)),
         "run": run,
         "limit": _limit(binder, written.limit, variables, end),
         "functions": binder.functions,
@@ -55,6 +55,14 @@ def common_fields(binder: Binder, written: schema.Common, variables: Collection[
 
 
 def end_time(binder: Binder, written: schema.Common) -> float:
+    """Counted from the start, as are all times here until `_on_clock`."""
+    if binder.start:
+        end = float(_elapsed(binder, written.time.end, ("time", "end")))
+        if not end > 1e-9 * abs(binder.start):
+            raise binder.refuse_value(
+                written.time.end, ("time", "end"), binder.start + end, "after the start"
+            )
+        return end
     end = binder.positive(written.time.end, ("time", "end"))
     end = min(end, float(_as_meant(end)))  # never later than a formula such as sqrt(T - t) allows
     if end < 1e-300:
@@ -68,9 +76,11 @@ def scheduled_times(
     """The times of `at` up to the end, each the float nearest to what was meant, as recorded times are."""
     slack = 1 + 8 * _ROUNDING
     if isinstance(written, schema.Repeated):
-        first = _as_meant(binder.non_negative(written.first, (*keys, "from")))
+        first = _elapsed(binder, written.first, (*keys, "from"), early=True)
         every = _as_meant(binder.positive(written.every, (*keys, "every")))
-        until = binder.non_negative(written.until or ".inf", (*keys, "until"), infinite=True)
+        first %= every if first < 0 else first + 1
+        until = binder.number(written.until or ".inf", (*keys, "until"), infinite=True)
+        until = float(_elapsed(binder, written.until or "", (*keys, "until"))) if until < math.inf else until
         if until * slack < first:
             raise binder.refuse_value(written.until or "", (*keys, "until"), until, "`from` or later")
         count = math.floor((Fraction(min(end, until) * slack) - first) / every) + 1
@@ -81,16 +91,34 @@ def scheduled_times(
         start, step = int(first * bottom), int(every * bottom)
         times = [(start + i * step) / bottom for i in range(count)]
     else:
-        times = [float(_as_meant(binder.non_negative(text, (*keys, i)))) for i, text in enumerate(written)]
+        times = [float(_elapsed(binder, text, (*keys, i))) for i, text in enumerate(written)]
         if len(set(times)) < len(times):
             twice = next(time for time, count in Counter(times).items() if count > 1)
-            raise binder.error(keys, f"the time {twice:g} is listed twice", "List it once.")
+            raise binder.error(keys, f"the time {binder.start + twice:g} is listed twice", "List it once.")
     found = sorted(end if time * slack >= end else time for time in times if time <= end * slack)
     if not found:
         binder.notes.append(
             f"{binder.scenario.place(keys)}: no time comes before the end, so it never happens."
         )
-    return tuple(found)
+    return tuple(_on_clock(binder, np.array(found)).tolist())
+
+
+def _elapsed(binder: Binder, text: str, keys: Keys, early: bool = False) -> Fraction:
+    """A time, counted from the start. Unless `early`, one before it is refused."""
+    if not binder.start:
+        return _as_meant(binder.non_negative(text, keys))
+    if (time := binder.number(text, keys)) < binder.start and not early:
+        raise binder.refuse_value(text, keys, time, f"the start, {binder.start:.10g}, or later")
+    return _as_meant(time) - _as_meant(binder.start)
+
+
+def _on_clock(binder: Binder, elapsed: Floats) -> Floats:
+    """The times as the user counts them, without the rounding of the sum."""
+    if binder.from_zero or not binder.start:
+        return elapsed
+    times = binder.start + elapsed
+    short = np.round(times, 12 - math.ceil(math.log10(np.abs(times).max(initial=abs(binder.start)))))
+    return np.where(np.abs(short - times) <= 4 * _ROUNDING * (abs(binder.start) + elapsed), short, times)
 
 
 def individuals(binder: Binder, size: float, keys: Keys) -> float:
@@ -119,7 +147,7 @@ def shortened(scenario: Scenario) -> bool:
 def _as_meant(value: float) -> Fraction:
     """The short decimal or simple fraction that rounding has hidden: 3/10 for 0.30000000000000004."""
     for guess in (Fraction(f"{value:.13g}"), Fraction(value).limit_denominator(10_000)):
-        if abs(guess - Fraction(value)) <= _ROUNDING * value:
+        if abs(guess - Fraction(value)) <= _ROUNDING * abs(value):
             return guess
     return Fraction(value)
 
@@ -148,13 +176,17 @@ def _snapshot_times(binder: Binder, output: schema.Output, times: Floats) -> Flo
             cause = f"this makes {len(times):,} snapshots; the limit is {MAX_SNAPSHOTS:,}"
             raise binder.error(keys, cause, "Write {every: interval} with a longer interval.")
         return times
-    chosen = np.array([float(_as_meant(binder.non_negative(t, (*keys, i)))) for i, t in enumerate(wanted)])
+    chosen = np.array([float(_elapsed(binder, t, (*keys, i))) for i, t in enumerate(wanted)])
     late = chosen > end * (1 + 8 * _ROUNDING)
     if late.any():
-        cause = f"the snapshot at {chosen[late][0]:g} comes after the end, {end:g}"
+        cause = (
+            f"the snapshot at {binder.start + chosen[late][0]:g} comes after the end, {binder.start + end:g}"
+        )
         if not shortened(binder.scenario):
             raise binder.error(keys, cause, "Remove it, or raise `time.end`.")
-        binder.notes.append(f"Snapshots after the end, {end:g}, are replaced by one at the end.")
+        binder.notes.append(
+            f"Snapshots after the end, {binder.start + end:g}, are replaced by one at the end."
+        )
     return np.unique(np.minimum(chosen, end))
 
 
@@ -195,6 +227,7 @@ def _run(binder: Binder, run: schema.Run, end: float) -> RunSettings:
     return RunSettings(
         seed=None if run.seed is None else _seed(binder, run.seed),
         replicates=binder.whole(run.replicates, ("run", "replicates"), 1, MAX_REPLICATES),
+        first=binder.whole(run.first or "0", ("run", "first"), 0, 10**12),
         step=_step(binder, run.step, "run", end),
         max_individuals=None
         if cap is None

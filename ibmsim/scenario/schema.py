@@ -51,13 +51,15 @@ BLANK_KEYS = (
 
 
 class Time(Section):
+    start: Text | None = key("The time at which the run starts, such as a year. Default: 0.")
     end: Text = key("The time at which the run ends.", ...)
-    every: Text | None = key("The time between recorded rows. Default: end/100.")
+    every: Text | None = key("The time between recorded rows. Default: a hundredth of the run.")
 
 
 class Run(Section):
     seed: Text | None = key("A whole number from 0 up that fixes the random numbers. Default: a fresh one.")
     replicates: Text = key("The number of independent runs.", "1")
+    first: Text | None = key("The number of the first replicate, to run a later one again. Default: 0.")
     step: Text | None = key("The largest time step, for dynamics that need one. Default: from the rates.")
     max_individuals: Text | None = key("The run stops above this number. Default: what fits in memory.")
 
@@ -185,10 +187,13 @@ class Immigration(Section):
 
 class Initial(Section):
     count: Text | None = key("The number of individuals in this group.")
-    density: Text | None = key("Instead of `count`: count = density × K × volume.")
+    density: Text | None = key("Instead of `count`: count = K × its integral over space.")
     state: dict[str, Text] = key("The law of each variable. An axis left out is uniform.", {})
-    file: Text | None = key("Instead of a group: a census, as text or .xlsx, relative to the scenario.")
+    file: Text | None = key("Instead of a group: a census (text or .xlsx), or the folder of a run.")
     sheet: Text | None = key("The sheet of an .xlsx census. Needed if several hold data.")
+    replicate: Text | None = key("Of a run's folder: the replicate to take. Default: 0.")
+    snapshot: Text | None = key("Of a run's folder: the time of the snapshot. Default: the last.")
+    species: Text | None = key("Of a run's folder: whose individuals to take. Default: this species'.")
     columns: dict[str, Text] = key("Each variable as a formula of columns. Default: its namesake.", {})
     where: Text | None = key('Only rows where this holds are kept: dbh > 0 and status == "alive".')
 
@@ -201,7 +206,7 @@ class Species(Section):
     events: Named[Event] = key("What else individuals do, by name: infect, divide, hunt, mate.", {})
     dynamics: dict[str, Dynamics] = key("How each axis or trait changes during life.", {})
     immigration: OneOrMore[Immigration] = key("Arrivals from outside: one source, or a list.", [])
-    initial: OneOrMore[Initial] = key("Who is there at time 0: a group, a census, or a list of them.", ...)
+    initial: OneOrMore[Initial] = key("Who is there at the start: a group, a census, or a list of them.", ...)
     observe: Named[Text] = key("Further columns: each formula f is recorded as Σ f / (K × volume).", {})
 
 

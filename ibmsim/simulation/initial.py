@@ -4,7 +4,7 @@ import numpy as np
 
 from ibmsim.errors import InputError
 from ibmsim.formula import laws
-from ibmsim.formula.evaluate import Floats
+from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.model.population import Census, Group, PopulationModel, Species
 
 
@@ -18,10 +18,25 @@ def initial_states(model: PopulationModel, species: Species, rng: np.random.Gene
     return groups[0] if len(groups) == 1 else np.concatenate([np.empty((0, len(species.variables))), *groups])
 
 
+def _place(model: PopulationModel, group: Group, states: Floats, rng: np.random.Generator) -> dict[str, int]:
+    """Fill in, by rejection, the axes over which a group's density varies. Returns the column of each."""
+    axes = {a.name: c for c, a in enumerate(model.space) if group.kept and a.name in group.kept.names}
+    filled, size = 0, 64
+    while group.kept and filled < len(states):
+        size = min(max(2 * size, len(states) - filled), 1 << 20)
+        tried = {name: rng.uniform(model.space[c].low, model.space[c].high, size) for name, c in axes.items()}
+        kept = np.flatnonzero(rng.random(size) < evaluate(group.kept.expr, model.parameters | tried))
+        kept = kept[: len(states) - filled]
+        for name, c in axes.items():
+            states[filled : filled + len(kept), c] = tried[name][kept]
+        filled += len(kept)
+    return axes
+
+
 def _group(model: PopulationModel, species: Species, group: Group, rng: np.random.Generator) -> Floats:
     states = np.empty((group.count, len(species.variables)))
-    drawn: dict[str, int] = {}
-    for name, law in group.state.items():
+    drawn = _place(model, group, states, rng)
+    for name, law in (entry for entry in group.state.items() if entry[0] not in drawn):
         c = species.variable_names.index(name)
         columns = {other: states[:, k] for other, k in drawn.items()}
         args = laws.arguments(law, {**model.parameters, "t": 0.0, **columns})

@@ -153,9 +153,7 @@ class Population:
     def _founders(self, species: Species) -> Floats:
         values = {**self.model.parameters, "t": 0.0}
         groups = [
-            g.states
-            if isinstance(g, Census)
-            else semantics.newcomers(species, g.state, values, g.count, self.rng)
+            g.states if isinstance(g, Census) else semantics.founders(species, g, values, self.rng)
             for g in species.initial
         ]
         states = np.concatenate(groups)

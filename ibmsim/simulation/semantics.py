@@ -14,7 +14,7 @@ from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.events import PARTNER, Event, Mutation, Product, Threshold
-from ibmsim.model.population import Interaction, PopulationModel, Species, Variable
+from ibmsim.model.population import Group, Interaction, PopulationModel, Species, Variable
 
 Values = Mapping[str, Any]  # what formulas see: numbers, or arrays with an entry per individual
 
@@ -101,6 +101,17 @@ def newcomers(
     return states
 
 
+def founders(species: Species, group: Group, values: Values, rng: np.random.Generator) -> Floats:
+    """Those of a group, each drawn again until it is kept."""
+    states = newcomers(species, group.state, values, group.count, rng)
+    waiting = np.arange(group.count)
+    while group.kept and len(waiting):
+        states[waiting] = newcomers(species, group.state, values, len(waiting), rng)
+        chances = probability(group.kept, {**values, **named(species, states[waiting])}, len(waiting))
+        waiting = waiting[rng.random(len(waiting)) >= chances]
+    return states
+
+
 def with_draws(event: Event, values: Values, size: int, rng: np.random.Generator) -> dict[str, Any]:
     """What the formulas of an event see once each actor has made its `draw`."""
     found = dict(values)
@@ -160,6 +171,8 @@ def products(
             else:
                 states[:, i] = variable.wrapped(actors[prefix + variable.name])
     kept = inside(species, states)
+    if product.kept:
+        kept &= rng.random(size) < probability(product.kept, {**actors, **named(species, states)}, size)
     if product.dispersal:
         _disperse(model, product.dispersal, actors, states, kept, rng)
     return states, kept & inside(species, states)

@@ -92,6 +92,7 @@ CASES = {
         OUTSIDE | {"environment.E.drift": 1},
         {A + "events.e": {"when": "E > 1.3", "die": True}},
     ),
+    Feature.UNEVEN: (SPACE, {A + "initial.density": "2*x"}),
     Feature.SMALL_MUTATIONS: (MUTANTS, {"scaling": {"regime": "small-mutations", "eta": 1}}),
     Feature.RARE_MUTATIONS: (MUTANTS, {"scaling": {"regime": "rare-mutations", "eta": 1}}),
     Feature.TRAIT_SUBSTITUTION: (
@@ -114,7 +115,7 @@ def path_of(process, model):
 def limit(method):
     def compute(model):
         limits.choose(model, method)
-        if limits.is_stochastic(method):
+        if limits.is_stochastic(method, model):
             return path_of(limits.prepare(model, method), model)
         solution = limits.solve(model, method)
         assert solution.failure is None
@@ -179,7 +180,7 @@ def test_a_new_field_of_the_model_is_not_forgotten():
     """Give it a Feature, so that the back ends which do not know it refuse it. Then list it here."""
     known = {
         events.Event: "name trigger actor removes_actor products partner draws counter releases",
-        events.Product: "species laws dispersal mutation count copies same",
+        events.Product: "species laws dispersal mutation count copies same kept",
         events.Partner: "interaction species removed",
         population.Variable: "name low high boundary values whole",
         population.Interaction: "name kernel source within include_self",

@@ -11,13 +11,15 @@ import numpy as np
 from ibmsim.analysis.comparison import advice, causes, words
 from ibmsim.analysis.comparison.gaps import Gap, counting_columns, measure_gaps
 from ibmsim.analysis.comparison.matching import check_comparable
-from ibmsim.analysis.comparison.measurement import Extinction, Measurement, solver_error
+from ibmsim.analysis.comparison.measurement import Extinction, Measurement, shares_environment, solver_error
 from ibmsim.analysis.comparison.outcomes import find_split, measure_passages
 from ibmsim.analysis.comparison.shapes import measure_distances, measure_pairs, shared
-from ibmsim.analysis.statistics.intervals import share_interval
+from ibmsim.analysis.statistics.intervals import average, share_interval
 from ibmsim.errors import InputError
+from ibmsim.formula.evaluate import Floats
 from ibmsim.results import Result, passages
 
+Columns = dict[str, Floats]
 TOLERANCE = 0.05
 # These limits replace the initial state at once by the equilibrium of its traits.
 _AT_EQUILIBRIUM = ("substitution", "canonical")
@@ -142,7 +144,8 @@ def measure(
         solved[column] = solved[column] * (run.model.K / limit.model.K)
     errors = {c: error for c in limit.columns if (error := solver_error(limit, c)) is not None}
     from_start = limit.method not in _AT_EQUILIBRIUM
-    gaps = measure_gaps(run.model, run.times[ours], simulated, solved, tolerance, errors, from_start)
+    sides = _paired(simulated, solved) if shares_environment(run, limit) else (simulated, solved)
+    gaps = measure_gaps(run.model, run.times[ours], *sides, tolerance, errors, from_start)
     if not any(gap.counted[1:].any() for gap in gaps if gap.judged) and passages.stopping(run.model):
         raise InputError(
             "A passage stops the limit, or nearly every replicate, before the first recorded time.",
@@ -164,6 +167,12 @@ def measure(
     split = None if limit.stochastic else find_split(gaps, simulated)
     passed = measure_passages(run, limit, ours[-1], theirs[-1])
     return Comparison(run, limit, tolerance, gaps, extinct, *shapes, warnings, split=split, passages=passed)
+
+
+def _paired(simulated: Columns, solved: Columns) -> tuple[Columns, Columns]:
+    """The limit's mean, and each replicate moved by as much as its own limit lies from that."""
+    means = {column: average(values) for column, values in solved.items()}
+    return {c: values - solved[c] + means[c] for c, values in simulated.items() if c in solved}, means
 
 
 def _finite(value: float) -> float | None:

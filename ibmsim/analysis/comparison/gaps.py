@@ -212,7 +212,7 @@ def _columns(model: Model) -> list[_Column]:
         columns += [
             _Column(f"{name}.{e.counter}.count", name, "counter") for e in species.events if e.counter
         ]
-    return columns
+    return columns + [_Column(one.column, one.name, "observed") for one in model.environment]
 
 
 def counting_columns(model: Model) -> list[str]:

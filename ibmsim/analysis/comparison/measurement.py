@@ -12,6 +12,7 @@ from ibmsim.analysis.comparison.gaps import Gap, Verdict
 from ibmsim.analysis.comparison.outcomes import Passed, Split
 from ibmsim.analysis.comparison.shapes import Distance, Pairs
 from ibmsim.analysis.comparison.verdict import decide, replicates_needed
+from ibmsim.limits import has_random_environment
 from ibmsim.results import Result
 
 
@@ -100,3 +101,19 @@ def solver_error(limit: Result, column: str) -> float | None:
     if limit.stochastic:
         return 0.0
     return (limit.manifest.get("column_errors") or {}).get(column, limit.manifest.get("error_estimate"))
+
+
+def shares_environment(run: Result, limit: Result) -> bool:
+    """Whether replicate i of both met the same path of a random environment."""
+    ours, theirs = (
+        (
+            each.model.run.seed,
+            each.model.run.first,
+            each.model.run.step,
+            each.replicates,
+            each.times.tolist(),
+            list(each.model.snapshot_times),
+        )
+        for each in (run, limit)
+    )
+    return has_random_environment(run.model) and ours == theirs

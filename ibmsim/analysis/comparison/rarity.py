@@ -77,11 +77,11 @@ def _is_spontaneous(actor: Species, event: Event) -> bool:
 
 def _fewest_arrivals(model: PopulationModel, suppliers: list[Species]) -> float:
     """The expected number of immigrants over the run, if each source kept to its lowest rate."""
-    during: dict[str, float | tuple[float, float]] = {**model.parameters, "t": (0.0, model.end)}
+    during: dict[str, float | tuple[float, float]] = {**model.parameters, "t": (model.start, model.end)}
     # Batches and arrivals at set times are left out, which can only make the count too low.
     single = [source for one in suppliers for source in one.arrivals if not source.products[0].count]
     rates = [bounds(each.trigger.expr, during)[0] for each in single if isinstance(each.trigger, Formula)]
-    return sum(rates) * model.K * model.volume * model.end
+    return sum(rates) * model.K * model.volume * (model.end - model.start)
 
 
 def _suppliers(model: PopulationModel, species: int) -> list[int]:

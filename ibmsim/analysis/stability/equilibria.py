@@ -1,14 +1,15 @@
-"""The equilibria of species without variables, and their stability."""
+"""The equilibria of species whose only variables are categorical, and their stability."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ibmsim.analysis.stability.attractor import reached
 from ibmsim.analysis.stability.balance import Balance, Root
-from ibmsim.analysis.stability.flow import Face, Flow, face_of, flow_of
+from ibmsim.analysis.stability.flow import Face, Flow, face_of, flow_of, labels_of
 from ibmsim.analysis.stability.linearisation import linearise
+from ibmsim.analysis.stability.reproduction import Invader, invaders
 from ibmsim.model.population import PopulationModel
 
 _MOST_FACES = 256
@@ -18,13 +19,14 @@ _MOST_FACES = 256
 class Equilibrium:
     """One entry of `equilibria` in analysis.json."""
 
-    density: dict[str, float]  # by species
+    density: dict[str, float]  # by compartment, and then the environment's levels
     eigenvalues: list[complex]  # of the Jacobian, largest real part first
     kind: str  # such as "stable focus"
     stable: bool | None  # None: the linearisation does not decide
     isolated: bool  # False: one point of a continuum of equilibria
     reached: bool  # from the initial state
     smooth: bool = True  # False on a threshold or a kink of a rate
+    invaders: list[Invader] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """Ready for JSON: an eigenvalue is [real, imaginary]."""
@@ -44,7 +46,7 @@ class Equilibria:
 
 def find_equilibria(model: PopulationModel) -> Equilibria:
     """Each combination of compartments that can last is searched for equilibria with just those present."""
-    flow, labels = flow_of(model), [species.name for species in model.species]
+    flow, labels = flow_of(model), labels_of(model)
     with np.errstate(all="ignore"):
         limit = reached(flow)
         notes = [f"From the initial state, {limit}."] if isinstance(limit, str) else []
@@ -62,6 +64,15 @@ def find_equilibria(model: PopulationModel) -> Equilibria:
         roots.sort(key=lambda r: (np.count_nonzero(r.densities), tuple(r.densities == 0), tuple(r.densities)))
         valid = [root for root in roots if flow.is_valid(root.densities)]
         points = [_describe(flow, labels, root, valid, root is limit) for root in valid]
+        individuals = flow.size - len(model.environment)
+        points = [
+            replace(p, invaders=invaders(flow, r.densities, labels, individuals))
+            for p, r in zip(points, valid, strict=True)
+        ]
+    if model.environment:
+        notes.append(
+            "Equilibria with a negative level of the environment, or held by its `range`, are not sought."
+        )
     if len(valid) < len(roots):
         notes.append("Equilibria at which a rate is negative or undefined are left out.")
     if doubtful:

@@ -12,9 +12,11 @@ from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.functions import straight_line
 from ibmsim.formula.monomials import Terms
 from ibmsim.formula.ramps import with_ramps
-from ibmsim.formula.tree import ONE, ZERO, Expr, Name, Number, call, substitute
+from ibmsim.formula.tree import ONE, ZERO, Expr, Name, substitute
 from ibmsim.limits.adaptive.community import ROUNDING
-from ibmsim.model.population import Census, PopulationModel
+from ibmsim.model.compartments import Compartments
+from ibmsim.model.population import PopulationModel
+from ibmsim.model.reaction_moments import litter_means, releases
 
 Face = frozenset[int]  # the compartments that are present
 
@@ -133,18 +135,42 @@ def face_of(densities: Floats) -> Face:
 
 
 def flow_of(model: PopulationModel) -> Flow:
-    """For species without variables, each of which is one compartment."""
-    names, reactions = [f"{species.name}.density" for species in model.species], []
-    constants = {**model.parameters, "distance": 0.0}
-    for species in model.species:
-        sums = {i.name: fold(i.kernel.expr, constants) * Name(names[i.source]) for i in species.interactions}
-        for event in species.events:
-            rate = substitute(fold(event.rate.expr, constants), sums)
-            needs = frozenset(() if event.actor is None else [event.actor])
-            changes = tuple((i, Number(float(n)), None) for i, n in event.count_changes.items())
-            total = call("*", rate, ONE if event.actor is None else Name(names[event.actor]))
-            reactions += [Reaction(total, needs, changes, (rate,))] * (rate != ZERO)
-    sizes = [
-        sum(len(g.states) if isinstance(g, Census) else g.size for g in s.initial) for s in model.species
-    ]
-    return Flow([f"{name}" for name in names], reactions, np.array(sizes) / model.K)
+    """Of species whose only variables are categorical. The environment's variables follow the compartments."""
+    compartments = Compartments(model, large=True, guarded=False)
+    names = [c.name for c in compartments.all] + [one.name for one in model.environment]
+    counts: dict[str, Expr] = {c.name: Name(c.name) * model.K for c in compartments.all}
+    constants, reactions = {**model.parameters, "distance": 0.0}, []
+
+    def known(expr: Expr) -> Expr:
+        return fold(substitute(expr, counts), constants)
+
+    for one in compartments.reactions():
+        changes: list[tuple[int, Expr, int | None]] = [(c, -ONE, None) for c in one.removed]
+        for litter in one.litters:
+            origin = (
+                (one.partner if litter.product.copies == "partner" else one.actor)
+                if litter.product.same
+                else None
+            )
+            changes += [(c, mean, origin) for c, mean in litter_means(one, litter).items()]
+        changes += [(names.index(name), mean, None) for name, mean in releases(compartments, one).items()]
+        needs = frozenset(c for c in (one.actor, one.partner) if c is not None)
+        written = known(compartments.seen_by(one.event.rate.expr, one.actor))
+        amounts = tuple((c, known(amount), origin) for c, amount, origin in changes)
+        reactions += [Reaction(known(one.rate / model.K), needs, amounts, (written,))] * (written != ZERO)
+    for variable in model.environment:
+        if variable.drift:
+            drift = known(compartments.felt_by(variable, variable.drift.expr))
+            reactions.append(Reaction(drift, frozenset(), ((names.index(variable.name), ONE, None),), ()))
+    levels = [float(evaluate(one.initial.arguments[0], model.parameters)) for one in model.environment]
+    return Flow(names, reactions, np.r_[compartments.initial_means() / model.K, levels])
+
+
+def labels_of(model: PopulationModel) -> list[str]:
+    """For the user, in the order of `flow_of`."""
+    found = []
+    for c in Compartments(model).all:
+        species = model.species[c.species]
+        values = (f".{v.name}.{v.values[k]}" for v, k in zip(species.variables, c.values, strict=True))
+        found.append(species.name + "".join(values))
+    return found + [one.column for one in model.environment]

@@ -11,12 +11,19 @@ from ibmsim.analysis.stability.equilibria import Equilibria, find_equilibria
 from ibmsim.analysis.stability.invasion import Invasion, analyze_invasion
 from ibmsim.analysis.stability.responses import ResponseAnalysis, analyze_responses
 from ibmsim.errors import InputError
+from ibmsim.formula.evaluate import evaluate
 from ibmsim.limits.adaptive import scope
 from ibmsim.model import Model, features
+from ibmsim.model.compartments import compartment_count, is_compartmental
+from ibmsim.model.features import Feature
 from ibmsim.model.population import PopulationModel
 from ibmsim.process import Arrays
 
-FEATURES = features.BIRTH_AND_DEATH
+FEATURES = features.EVENTS - {Feature.SCHEDULES, Feature.THRESHOLDS, Feature.UNEVEN} | {
+    Feature.ENVIRONMENT,
+    Feature.RELEASES,
+}
+_MOST_COMPARTMENTS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +77,31 @@ def study(model: Model) -> Analysis:
             "This is the large-population limit, spread evenly over space. Patterns are not examined: they "
             "can upset a stable equilibrium, and at small K they shift it (see `compare`)."
         )
-    _refuse(
-        features.refusal(mixed, scope.FEATURES) or scope.community_refusal(mixed) or invasion.refusal(mixed)
-    )
-    has_traits = any(species.variables for species in mixed.species)
-    findings = analyze_invasion(mixed) if has_traits else find_equilibria(mixed)
+    findings: Invasion | Equilibria
+    if is_compartmental(mixed):
+        _refuse(features.refusal(mixed, FEATURES - {Feature.TIME}) or _compartment_refusal(mixed))
+        findings = find_equilibria(mixed)
+    else:
+        _refuse(
+            features.refusal(mixed, scope.FEATURES)
+            or scope.community_refusal(mixed)
+            or invasion.refusal(mixed)
+        )
+        findings = analyze_invasion(mixed)
     return Analysis(model, findings, notes + findings.notes)
+
+
+def _compartment_refusal(model: PopulationModel) -> str | None:
+    if (count := sum(map(compartment_count, model.species))) > _MOST_COMPARTMENTS and any(
+        s.variables for s in model.species
+    ):
+        return f"its traits make {count} compartments, and at most {_MOST_COMPARTMENTS} are searched"
+    for one in model.environment:
+        if one.drift and "t" in one.drift.names:
+            return f"the drift of `{one.column}` depends on `t`"
+        if evaluate(one.initial.arguments[0], model.parameters) < 0:
+            return f"`{one.column}` starts below 0; measure it from a lower origin"
+    return None
 
 
 def _refuse(reason: str | None) -> None:

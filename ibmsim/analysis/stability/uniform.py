@@ -14,6 +14,8 @@ def refusal(model: PopulationModel) -> str | None:
     """Why the model has no solution that is even in space, or none that ignores distance."""
     if reason := homogeneous.refusal(model):
         return f"{reason}, so an even spread does not stay even"
+    if model.environment:
+        return "an environment is analysed only without `space`"
     for species in model.species:
         for interaction in species.interactions:
             if names(_split(model, interaction)[0]) - {"distance"}:
@@ -35,7 +37,7 @@ def _mixed(model: PopulationModel, species: Species) -> Species:
 
     def unplaced(child: Product) -> Product:
         mutation = child.mutation and replace(child.mutation, offspring=traits_only(child.mutation.offspring))
-        return Product(child.species, traits_only(child.laws), None, mutation)
+        return replace(child, laws=traits_only(child.laws), dispersal=None, mutation=mutation)
 
     initial: list[Group | Census] = []
     for group in species.initial:

@@ -17,7 +17,7 @@ def refusal(model: PopulationModel) -> str | None:
         if axis.boundary != "periodic":
             return f"the axis `{axis.name}` has edges (it is {axis.boundary}), and it needs periodic space"
     axes = {axis.name for axis in model.space}
-    position = axes | {f"other.{name}" for name in axes}
+    position = axes | {f"{who}.{name}" for name in axes for who in ("other", "partner")}
     for species in model.species:
         for expr in _local_formulas(species, axes):
             if used := sorted(names(fold(expr, model.parameters)) & position):
@@ -48,7 +48,8 @@ def _product_laws(species: Species, variable: str) -> list[Law]:
 
 def _local_formulas(species: Species, axes: set[str]) -> list[Expr]:
     """Every formula of the rules, but for the laws that give a product its coordinates."""
-    drawn = [p.dispersal for event in species.events for p in event.products if p.dispersal]
+    drawn = [law for e in species.events for p in e.products for law in (p.dispersal, p.count) if law]
+    drawn += [law for event in species.events for law in event.draws.values()]
     for name in set(species.variable_names) - axes:
         drawn += _product_laws(species, name) + _arrival_laws(species, name)
     formulas = [*species.formulas(), *(interaction.kernel for interaction in species.interactions)]
@@ -63,4 +64,5 @@ def _arrival_laws(species: Species, variable: str) -> list[Law]:
 def _is_step(law: Law, axis: Variable, axes: set[str], parameters: Mapping[str, float]) -> bool:
     """Whether the law is the parent's coordinate plus something that does not depend on position."""
     law = replace(law, arguments=tuple(fold(argument, parameters) for argument in law.arguments))
-    return law.names & axes == {axis.name} and shifts_with(law, axis.name)
+    read = {name.removeprefix("partner.") for name in law.names - {axis.name}}
+    return not read & axes and shifts_with(law, axis.name)

@@ -40,7 +40,14 @@ def with_numbers(model: PopulationModel) -> PopulationModel:
         if product.mutation and (probability := optional(product.mutation.probability)):
             mutation = Mutation(probability, each(product.mutation.offspring))
         dispersal, count = (law and _folded(law, values) for law in (product.dispersal, product.count))
-        return replace(product, laws=drawn, dispersal=dispersal, mutation=mutation, count=count)
+        return replace(
+            product,
+            laws=drawn,
+            dispersal=dispersal,
+            mutation=mutation,
+            count=count,
+            kept=product.kept and formula(product.kept),
+        )
 
     def event(written: Event) -> Event:
         if not optional(written.formula):
@@ -73,7 +80,10 @@ def with_numbers(model: PopulationModel) -> PopulationModel:
             interactions=tuple(replace(i, kernel=formula(i.kernel)) for i in one.interactions),
             events=tuple(event(e) for e in one.events if e.counter or optional(e.formula)),
             dynamics={name: d for name, d in dynamics.items() if d.drift or d.noise},
-            initial=tuple(Group(g.size, state(g.state)) if isinstance(g, Group) else g for g in groups),
+            initial=tuple(
+                Group(g.size, state(g.state), g.kept and formula(g.kept)) if isinstance(g, Group) else g
+                for g in groups
+            ),
             observe={name: formula(observed) for name, observed in one.observe.items()},
         )
 

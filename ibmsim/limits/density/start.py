@@ -10,7 +10,7 @@ from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.written import Law
 from ibmsim.limits.density.axis import Axis, project
-from ibmsim.limits.density.coefficients import coordinates
+from ibmsim.limits.density.coefficients import Coefficient, coordinates
 from ibmsim.limits.density.faults import Fault
 from ibmsim.limits.density.structure import point_of
 from ibmsim.model.population import Census, Group, Species
@@ -68,5 +68,8 @@ def founders(entry: Group | Census, species: Species, axes: dict[str, Axis], K: 
                 raise RunError(f"`{entry.state[name].text}` is undefined", place=entry.state[name].place)
             own[name] = Axis(axis.variable, axis.edges, np.empty(0), axis.wrapped(np.array([point])))
     mass = entry.size / K * joint(entry.state, own, {"t": np.zeros(())}, species.name)
+    if entry.kept:
+        weighed = mass * np.nan_to_num(Coefficient.on_grid(entry.kept.expr, own)({})).clip(0)
+        mass = weighed * (mass.sum() / (weighed.sum() or 1))
     atomic = all(point_of(entry, name) is not None or axis.uniform for name, axis in axes.items())
     return Founders(mass, coordinates(own), mass if own == axes else None, atomic, own)

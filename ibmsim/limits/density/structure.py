@@ -8,7 +8,7 @@ import numpy as np
 
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.tree import Name, Number, names
+from ibmsim.formula.tree import Expr, Name, Number, names
 from ibmsim.formula.written import DISCRETE, Law
 from ibmsim.limits.common.formulas import rate_formulas, shifts_with
 from ibmsim.limits.density.kernels import OTHER, split
@@ -64,6 +64,11 @@ def sources(model: PopulationModel) -> Iterator[Source]:
                     yield Source(key_of(model, product.species, name), law, index, True, partner)
 
 
+def densities(species: Species) -> list[Expr]:
+    """The shapes of its initial groups over space."""
+    return [group.kept.expr for group in species.initial if isinstance(group, Group) and group.kept]
+
+
 def dispersals(species: Species) -> list[Law]:
     """The laws by which products of its events move."""
     return [product.dispersal for event in species.events for product in event.products if product.dispersal]
@@ -113,7 +118,7 @@ def stays_uniform(model: PopulationModel, key: Key, local: bool) -> bool:
         elif source.law != everywhere and not (wraps and source.inherited and shifts_with(source.law, name)):
             return False
     for species in model.species:
-        read = [*rate_formulas(species), *(f.expr for f in species.observe.values())]
+        read = [*rate_formulas(species), *(f.expr for f in species.observe.values()), *densities(species)]
         others = [law for event in species.events for law in event.draws.values()] + dispersals(species)
         others += [product.count for event in species.events for product in event.products if product.count]
         read += [argument for law in others for argument in law.arguments]

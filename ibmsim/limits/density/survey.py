@@ -103,6 +103,7 @@ class Survey:
             ranges = self._ranges(index)
             if index in self._owners:
                 exprs = [*rate_formulas(species), *(observed.expr for observed in species.observe.values())]
+                exprs += structure.densities(species)
                 exprs += [argument for law in drawn_laws(species) for argument in law.arguments]
                 yield from ((expr, self._name, ranges) for expr in exprs)
             for interaction in species.interactions:

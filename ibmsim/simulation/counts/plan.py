@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from ibmsim.formula.evaluate import evaluate
+from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.formula.interval import Program
 from ibmsim.formula.tree import ONE, ZERO, Expr, Number, names
 from ibmsim.formula.written import Formula, Law
@@ -115,7 +115,7 @@ class Plan:
             change[target] = change.get(target, 0.0) + float(evaluate(count, {}))
         return change
 
-    def tables(self, constants: list[float]) -> Counts:
+    def tables(self, constants: Floats) -> Counts:
         """The block that paths begin as copies of. The source must have been generated."""
         s, model, members = Counts(), self.model, self.compartments.of_species
         s.constants, s.end, s.K, s.size = np.array(constants), model.end, model.K, self.size

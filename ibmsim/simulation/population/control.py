@@ -11,7 +11,7 @@ from ibmsim.simulation.population.planning.state import Tables
 FINE, REFRESH, RELAYOUT, CAPPED, FAULT = range(5)
 # What went wrong.
 BAD_RATE, OVER_BOUND, BAD_CHANCE, BAD_DRAW, OUT_OF_RANGE, BAD_MOTION = range(6)
-BAD_COUNT, NOT_WHOLE, BAD_KERNEL, BAD_TRIGGER, ENDLESS = range(6, 11)
+BAD_COUNT, NOT_WHOLE, BAD_KERNEL, BAD_TRIGGER, ENDLESS, BAD_DENSITY = range(6, 12)
 
 
 class ControlState(Tables):

@@ -15,6 +15,7 @@ from ibmsim.simulation.faults import INTEGRABLE, bad_rate, circumstances
 from ibmsim.simulation.population.control import (
     BAD_CHANCE,
     BAD_COUNT,
+    BAD_DENSITY,
     BAD_DRAW,
     BAD_KERNEL,
     BAD_MOTION,
@@ -96,6 +97,7 @@ def _bad_draw(plan: Plan, s: State, draw: Draw, value: float) -> RunError:
             f"the probability {law.text} is {value:.6g}",
             "A probability lies between 0 and 1; min() and max() can hold it there.",
         ),
+        BAD_DENSITY: (f"the rate {law.text} is negative or undefined", "Write max(0, ...)."),
         BAD_DRAW: (f"{law.text} cannot be drawn", f"It needs {laws.RULES[law.name]}."),
         OUT_OF_RANGE: (
             f"{law.text} never falls inside the closed range",

@@ -60,7 +60,8 @@ def load_state(s: State, windows: Windows, portable: Arrays) -> Floats:
         if one.clock is not None and one.absorbed is not None:
             part[:, shape.CLOCK] = np.where(one.absorbed, -1 - one.clock, one.clock)
         for name, c in _sum_columns(layout, index).items():
-            part[:, c], part[:, shape.SINCE] = one.sums[name], one.since
+            # Without them a step has just ended, and the sums are frozen anew.
+            part[:, c], part[:, shape.SINCE] = (one.sums[name], one.since) if one.sums else (0.0, s.time)
     if shape.GENEALOGY:
         windows.ancestry.load(s, portable)
     return rows

@@ -11,6 +11,7 @@ from ibmsim.simulation.compiled.draws import normal, uniform
 from ibmsim.simulation.population.control import (
     BAD_CHANCE,
     BAD_COUNT,
+    BAD_DENSITY,
     BAD_DRAW,
     FAULT,
     NOT_WHOLE,
@@ -38,6 +39,7 @@ from ibmsim.simulation.population.planning.slots import (
     NODE,
     PARTNERS,
     SPECIES,
+    UNEVEN,
     VARIABLES,
     WATCHED,
     WHOLE_TRAITS,
@@ -165,6 +167,11 @@ def _draw_state(s: EventState, product: int, i: int) -> bool:
             s.rows[c] = x if inside(s, variables + c, x) else wrap(s, variables + c, x)
         if outcome == ABSORBING:
             return False
+    if UNEVEN and s.product_kept[product] >= 0:
+        chance = draw(s, s.product_kept[product], i, i)
+        if not chance >= -1e-12:
+            fail(s, BAD_DENSITY, s.product_kept[product], i, chance)
+        return uniform(s) < chance
     return True
 
 

@@ -206,8 +206,9 @@ class _Builder:
         for name, law in mutation.offspring.items() if mutation else ():
             self._draw(law, scope, columns.index(name), child, mutation.shrink if mutation else None)
         draws = range(first, len(plan.draws))
+        kept = self._draw(_fixed(product.kept), scope) if product.kept else -1
         second = not product.same and any(self._uses_partner(k) for k in draws)
-        return PlannedProduct(product, count, draws, mutant if varies else draws.stop, chance, second)
+        return PlannedProduct(product, count, draws, mutant if varies else draws.stop, chance, second, kept)
 
     def _uses_partner(self, draw: int) -> bool:
         """Whether a variable of the partner enters a draw, directly or through one of the event's own."""

@@ -92,6 +92,7 @@ class PlannedProduct:
     mutant: int
     chance: int
     has_second_parent: bool
+    kept: int  # the draw that gives its chance of staying, or -1
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ class Shape:
         self.DRAWS = bool(plan.draws)
         self.DISPERSAL = any(draw.column == DISPLACEMENT for draw in plan.draws)
         self.CHANCES = any(product.chance >= 0 for product in plan.products)
+        self.UNEVEN = any(product.kept >= 0 for product in plan.products)
         self.WHOLE_TRAITS = any(v.whole for species in model.species for v in species.variables)
         self.SHARED_DRAWS, self.PARTNERS = any(event.draws for event in plan.events), bool(partners)
         self.LITTERS = any(product.count >= 0 for product in plan.products)

@@ -50,6 +50,7 @@ SUM_PRODUCTS: bool = slot()  # a term that multiplies several sums
 DISTANT: bool = slot()  # a partner is drawn from among everyone, in the cell engine
 DRAWS: bool = slot()
 DISPERSAL: bool = slot()
+UNEVEN: bool = slot()  # immigration whose rate varies over space
 WHOLE_TRAITS: bool = slot()
 SHARED_DRAWS: bool = slot()  # an event with `draw`
 PARTNERS: bool = slot()  # an event with `partner`

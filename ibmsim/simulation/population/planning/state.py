@@ -113,6 +113,7 @@ class Tables(PassageBlock):
     product_has_second_parent: Ints
     product_count: Ints
     product_chance: Ints
+    product_kept: Ints
     product_first_draw: Ints
     product_mutant: Ints
     product_last_draw: Ints

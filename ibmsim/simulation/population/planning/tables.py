@@ -252,6 +252,7 @@ def _events(plan: Plan, shape: Shape) -> dict[str, Any]:
         "product_same": (product.written.same for product in products),
         "product_has_second_parent": (product.has_second_parent for product in products),
         "product_count": (product.count for product in products),
+        "product_kept": (product.kept for product in products),
         "product_chance": (product.chance for product in products),
         "product_first_draw": (product.draws.start for product in products),
         "product_mutant": (product.mutant for product in products),
