@@ -1,4 +1,4 @@
-"""A finished run carried on to a later end: its rows are replayed, and each path restarts from its last snapshot."""
+"""A finished run carried on: its rows are replayed, and each path restarts from its last snapshot."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -66,7 +66,9 @@ def _scene(result: Result, indices: list[int]) -> Scene:
         return _profile(result, indices)
     plane = Stand(result, indices) if selection.has_stand(result) else Plane(result, *views[0][1:], indices)
     width, height = plane.panel_size(5.0)
-    figure, (axes,) = style.panels(size=(width + 0.8 * bool(plane.key), height), title=plane.title())
+    figure, (axes,) = style.panels(
+        size=(width + 0.8 * (bool(plane.key) + bool(plane.ground)), height), title=plane.title()
+    )
     plane.add_key(figure, [axes])
     return figure, axes, plane.draw
 

@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from ibmsim.analysis.statistics.distributions import grid_of, marginal, masses_of, split
 from ibmsim.figures import style
 from ibmsim.figures.captions import caption, moment, shown_replicate
+from ibmsim.figures.fields import Field, fields_of
 from ibmsim.figures.profiles import extent, first_category, scale_top
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model.population import PopulationModel, Species, Variable
@@ -53,6 +54,12 @@ class Plane:
                     marginals += [marginal(snapshot, s, variable.name, 1).thinned(4000) for s in species]
         self.spans = [extent(variable, marginals) for variable, marginals in zip(shown, found, strict=True)]
         self.as_density = gridded or self.most > MOST_DOTS
+        under = (
+            fields_of(self.model)
+            if len(self.model.space) == 2 and self.is_map and not self.as_density
+            else []
+        )
+        self.ground = Field(result, under[0], indices) if under else None
         self.key: tuple[ScalarMappable, str] | None = None
         if self.as_density:
             top = scale_top(self._density(self.snapshot(index))[1] for index in indices)
@@ -87,7 +94,9 @@ class Plane:
         self.frame(axes, index, occupied)
 
     def frame(self, axes: Axes, index: int, occupied: bool) -> None:
-        """Give a panel its limits, labels and time."""
+        """Give a panel its limits, labels and time, and the field that lies under a map."""
+        if self.ground:
+            self.ground.draw(axes, index)
         if not occupied:
             style.remark(axes, "nobody")
         style.heading(axes, moment(self.result.snapshot_times[index]))
@@ -99,6 +108,8 @@ class Plane:
 
     def add_key(self, figure: Figure, axes: Sequence[Axes]) -> None:
         """Add the colour bar, or a legend of the categories or of the species."""
+        if self.ground:
+            style.colour_bar(figure, self.ground.scale, axes, self.ground.name)
         if self.category:
             marks = enumerate(self.category.values)
             style.legend(

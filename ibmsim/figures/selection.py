@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ibmsim.analysis.comparison import Comparison
 from ibmsim.analysis.comparison.convergence import Convergence
 from ibmsim.analysis.statistics.distributions import grid_of, snapshots_at
-from ibmsim.figures import comparison, curves, events, planes, profiles
+from ibmsim.figures import comparison, curves, events, fields, planes, profiles
 from ibmsim.figures.captions import shown_replicate, snapshot_count, spread_over, versus
 from ibmsim.figures.pairs import predicted_pairs
 from ibmsim.figures.stand import Stand, radii, stand_and_sizes
@@ -32,6 +32,7 @@ def figures(result: Result) -> Named:
         yield "observed", figure
     if isinstance(result.model, PopulationModel):
         yield from events.figures(result)
+        yield from fields.figures(result)
         yield from states(result)
         if result.model.genealogy and result.command == "run":
             from ibmsim.figures import lineages

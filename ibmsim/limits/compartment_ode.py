@@ -37,7 +37,7 @@ _MOST_STEPS = 10_000  # between two times
 
 
 class Unsound(Exception):
-    """A formula is undefined or a rate negative. The general solver can say where, or that nobody is there."""
+    """A formula is undefined or a rate negative. The general solver can say where, if it matters."""
 
 
 def equation_of(model: PopulationModel) -> "CompartmentOde | None":

@@ -1,4 +1,4 @@
-"""The limit in a random environment: the density equation, solved along one path of the environment at a time.
+"""The limit in a random environment: the density equation, along one path of the environment at a time.
 
 A replicate draws the environment's randomness from its seed as a simulation does. So with equal seeds the two
 meet the same weather, and differ by demographic noise alone.

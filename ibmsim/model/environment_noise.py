@@ -124,7 +124,7 @@ def kicked(
 def kicked_in(
     variable: EnvironmentVariable, values: Values, step: float, numbers: tuple[Floats, Floats]
 ) -> Floats:
-    """`kicked`, among the values that the variable's formulas see. Raises RunError if its noise is undefined."""
+    """`kicked`, among the values that its formulas see. Raises RunError if the noise is undefined."""
     assert variable.noise
     expr, level = variable.noise.expr, np.asarray(values[variable.name])
     after = kicked(variable, level, lambda x: evaluate(expr, {**values, variable.name: x}), step, numbers)

@@ -1,4 +1,4 @@
-"""A density of founders or immigrants that varies over space: its mean, and its shape for rejection sampling."""
+"""A density of founders or immigrants that varies over space: its mean and its shape."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""Calendar time, longer runs, starts from a snapshot, single replicates, and densities that vary over space."""
+"""Calendar time, longer runs, starts from a snapshot, single replicates, uneven densities and weather."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""The density equation of events and environments, against closed forms. Each error estimate is held to its word."""
+"""The density equation of events and environments, against closed forms."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Every kind of event in each of the individual engines: the bookkeeping, the generator, and what is conserved."""
+"""Every kind of event in each individual engine: the bookkeeping, the generator, and what is conserved."""
 
 import numpy as np
 import pytest
@@ -54,7 +54,9 @@ CONSERVING = """
         traits: {status: {values: [S, I, R]}}
         interactions: {others: {kernel: 1}}
         events:
-          infection: {rate: beta*(status == I), partner: {from: others, set: {status: "where(partner.status == S, I, partner.status)"}}}
+          infection:
+            rate: beta*(status == I)
+            partner: {from: others, set: {status: "where(partner.status == S, I, partner.status)"}}
           recovery: {rate: status == I, set: {status: R}}
         initial: {count: 25, state: {status: "choice(S=4, I=1)"}}
     time: {end: 3, every: 0.5}

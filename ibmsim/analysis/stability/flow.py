@@ -135,7 +135,7 @@ def face_of(densities: Floats) -> Face:
 
 
 def flow_of(model: PopulationModel) -> Flow:
-    """Of species whose only variables are categorical. The environment's variables follow the compartments."""
+    """Of species whose only variables are categorical. The environment follows the compartments."""
     compartments = Compartments(model, large=True, guarded=False)
     names = [c.name for c in compartments.all] + [one.name for one in model.environment]
     counts: dict[str, Expr] = {c.name: Name(c.name) * model.K for c in compartments.all}

@@ -23,7 +23,7 @@ class Invader:
 
 
 def invaders(flow: Flow, point: Floats, labels: list[str], individuals: int) -> list[Invader]:
-    """R0 is the spectral radius of F V⁻¹ (van den Driessche and Watmough 2002), among the first `individuals`.
+    """R0 is the spectral radius of F V⁻¹, among the first `individuals`.
 
     F counts the newborn, and those who come from a compartment that is present, as in an infection.
     V holds every other change.

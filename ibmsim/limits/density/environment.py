@@ -1,4 +1,4 @@
-"""The environment in the limit: its stretch of the state vector, its slope, and its ties to the species' grids."""
+"""The environment in the limit: its part of the state, its slope, and its ties to the species' grids."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What changes the state at once: events at set times, conditions that turn true, and the environment's noise."""
+"""What changes the state at once: set times, conditions that turn true, and the environment's noise."""
 
 import math
 from collections import Counter
@@ -174,7 +174,7 @@ class Jumps:
 
 
 def _in_turn(transfer: Transfer, effect: Effect, grid: Part, chance: Floats) -> None:
-    """Actors go in random order: an ordinary differential equation in the share s of them that have had a turn.
+    """Actors go in random order: a differential equation in the share of them that have had a turn.
 
     `waiting` is the actors' mass less those who were removed as partners, and `pool` holds those not removed.
     """

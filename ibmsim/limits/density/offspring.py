@@ -51,7 +51,7 @@ class Arguments:
 
 @dataclass(eq=False)
 class _Draw:
-    """One variable of the child. A large table is kept sparse, or factored through a few values of the law."""
+    """One variable of the child. A large table is kept sparse, or goes through a few values of the law."""
 
     arguments: Arguments
     name: str

@@ -155,7 +155,7 @@ class Search:
             )
 
     def _doubt_draws(self) -> None:
-        """What changes with fewer nodes for each draw. Twice, since a test on a draw converges erratically."""
+        """What changes with fewer nodes for each draw. Twice, since a test converges erratically."""
         if self.best.averaged and not self.best.failure:
             self._widenings, best = 0, self.best
             shares = (0.63, 0.41) if is_ode(best.layout) else (0.63,)

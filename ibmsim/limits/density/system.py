@@ -43,8 +43,8 @@ class Stage:
 class System:
     """The state holds each species, the counts of events, the hazards of random jumps, and the environment.
 
-    Masses and counts are individuals / K. With births and deaths alone and no cohorts, a state may have leading
-    dimensions: a batch.
+    Masses and counts are individuals / K. With births and deaths alone and no cohorts, a state may have
+    leading dimensions: a batch.
     """
 
     def __init__(self, layout: Layout, cohorts: bool = True, noise: EnvironmentNoise | None = None) -> None:
@@ -126,7 +126,7 @@ class System:
         )
 
     def parts(self, t: float, state: Floats, wanted: Sequence[Collection[str]]) -> list[list[Part]]:
-        """Each species' grid and cohorts, with the `wanted` interactions and environment among their values."""
+        """Each species' grid and cohorts, with the `wanted` names among their values."""
         parts = [one.parts(t, state) for one in self.populations]
         self.environment.read(state, parts, wanted)
         totals: dict[int, Floats] = {}

@@ -77,7 +77,7 @@ class Thresholds:
             raise RunError(
                 f"noise takes individuals back and forth across `{event.formula.text}`, so in the limit "
                 "the event happens infinitely often",
-                "Let the event end its own condition, for instance by setting a stage that the condition tests.",
+                "Let the event end its own condition, as by setting a stage that the condition tests.",
                 event.formula.place,
             )
         return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -12,13 +12,24 @@ from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.density.axis import Mask
 from ibmsim.limits.density.effects import Channel, Effect, Yield
+from ibmsim.limits.density.environment import Environment
 from ibmsim.limits.density.faults import Fault
 from ibmsim.limits.density.motion import Motion
 from ibmsim.limits.density.partners import Meeting
-from ibmsim.limits.density.population import NONE, Part
+from ibmsim.limits.density.population import NONE, Part, Population
+from ibmsim.limits.density.thresholds import Thresholds
+from ibmsim.model.population import PopulationModel
 
-if TYPE_CHECKING:
-    from ibmsim.limits.density.system import System
+
+class Assembly(Protocol):
+    """What a transfer needs of `system.System`."""
+
+    model: PopulationModel
+    populations: list[Population]
+    thresholds: list[Thresholds]
+    counters: dict[tuple[int, str], int]
+    environment: Environment
+
 
 Armed = frozenset[int]  # the thresholds of a species that have been false since they last fired
 _AMPLIFICATION = 20  # growth by more e-folds than this can lift the round-off of an FFT into sight
@@ -41,7 +52,7 @@ class Occurrence:
 class Transfer:
     """Adds to `change` all that events do, but for the growth and the loss of the actors themselves."""
 
-    system: System
+    system: Assembly
     parts: list[list[Part]]
     change: Floats
     losses: dict[int, Floats] = field(default_factory=dict)  # by species, the rate of removal as a partner
@@ -162,7 +173,7 @@ class Transfer:
     def arrive(
         self, species: int, mass: Floats, armed: Armed | None = None, came: tuple[Motion, int] | None = None
     ) -> None:
-        """Add mass to a grid. Where an armed condition holds, it acts first. `came` says how it moved there."""
+        """Add mass to a grid. Where an armed condition holds, it acts first. `came` is how it moved."""
         thresholds = self.system.thresholds[species]
         armed = frozenset(range(len(thresholds.effects))) if armed is None else armed
         for index, effect in enumerate(thresholds.effects):

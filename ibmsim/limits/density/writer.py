@@ -214,7 +214,7 @@ class Writer(Notation):
         yield from self._event_terms(index, [event for event in steady if event.actor is None])
 
     def _renaming(self, event: Event, over: Collection[str], own: Collection[str]) -> dict[str, Expr]:
-        """Primes for what is integrated `over` of the actor, and bare names for the partner's `own` variables."""
+        """Primes for what is integrated `over` of the actor, and none for the partner's `own`."""
         assert event.actor is not None
         changed = [*over, *(i.name for i in self.model.species[event.actor].interactions if over)]
         return {name: Name(OTHER + name) for name in changed} | {PARTNER + name: Name(name) for name in own}

@@ -30,7 +30,7 @@ from ibmsim.model.population import PopulationModel
 
 
 class Adjoint:
-    """The linear maps of a system that do not change with time. The environment's rows follow the species'."""
+    """The constant linear maps of a system. The environment's rows follow the species'."""
 
     def __init__(self, model: PopulationModel, system: System) -> None:
         """`model` is as written, and `system` holds the rules of its limit."""
@@ -170,7 +170,7 @@ class Linearisation:
         self._by_environment = np.reshape(rows, (-1, self.adjoint.size))
 
     def _sums(self, parts: list[list[Part]]) -> Iterator[tuple[str, int, Floats, Floats]]:
-        """Each interaction of the environment: its variable, its species, its kernel, and the drift's slope."""
+        """Each interaction of the environment: its variable, species and kernel, and the drift's slope."""
         environment = self.adjoint.system.environment
         for name, one in environment.variables.items():
             values = environment.values(name, self.time, self.state, parts)

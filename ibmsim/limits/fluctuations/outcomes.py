@@ -45,7 +45,7 @@ class Outcomes:
     def __init__(
         self, effect: Effect, system: System, slices: list[slice], outside: Mapping[str, slice]
     ) -> None:
-        """`slices` are the rows of each species in a test function, and `outside` those of the environment."""
+        """`slices` are each species' rows in a test function, and `outside` the environment's."""
         self.effect, self._system, self._slices, self._outside = effect, system, slices, outside
         event, pairing = effect.event, effect.pairing
         self._products = [self._from_actor(product) for product in event.products]
@@ -108,7 +108,7 @@ class Outcomes:
         return self._terms
 
     def amounts(self, grid: Part) -> list[Floats]:
-        """Per actor and choice of partner: the rate of each outcome, then that times the size of each term."""
+        """Per actor and partner: the rate of each outcome, then that times the size of each term."""
         mesh, formula, trigger = self._mesh, self.effect.event.formula, self.effect.event.trigger
         values, chance = (None, np.ones(())) if mesh.plain else mesh.at(grid.values, [])
         kind = "rate" if isinstance(trigger, Formula) else "probability"
@@ -147,7 +147,7 @@ class Outcomes:
         return [removed, *made]
 
     def through_partners(self, excess: Floats) -> Floats:
-        """What each node of the partners' species gains from an [actor, partner] array, per unit of kernel."""
+        """What each node of the partners gains from an [actor, partner] array, through the kernel."""
         return self._kernel @ excess.reshape(-1, excess.shape[-1])
 
 
@@ -187,7 +187,7 @@ class Acts:
         return np.asarray((rate.sum(axis=2) * self._chances).sum(axis=1))
 
     def square(self, tests: Floats, weights: Floats, separate: bool = False) -> Floats:
-        """Σ mass × E[change × change] between each two columns, but for Σ weights × φφ, which it adds to `weights`.
+        """Σ mass × E[change × change] between each two columns. The part Σ w φφ is added to `weights`.
 
         With `separate`, removal and product are two events, of which the first has been counted already.
         """

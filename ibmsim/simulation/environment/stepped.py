@@ -1,8 +1,8 @@
 """The environment alone, over a step of time in which the individuals stand still.
 
-The individual engines split each step (Strang): half of it for the individuals, the whole for the environment,
-and the other half for the individuals. Here the environment takes adaptive steps of ROS2 (Verwer and others
-1999), which is implicit in diffusion and in each variable's own decay, and keeps its order 2 whatever is left out.
+The individual engines split each step (Strang): half of it for the individuals, the whole for the
+environment, and the other half for the individuals. Here the environment takes adaptive steps of the W-method
+ROS2. It is implicit in diffusion and in each variable's own decay, and has order 2 whatever it leaves out.
 """
 
 import bisect

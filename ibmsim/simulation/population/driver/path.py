@@ -120,7 +120,7 @@ class IndividualPath(Replicate[State]):
         s.level_turn, s.status = math.inf, max(s.status, REFRESH)
 
     def _run_next_scheduled(self) -> None:
-        """Everyone is at the present. Those who now meet a `when` are dealt with before the next such event."""
+        """Everyone is at the present. Those who then meet a `when` act before the next such event."""
         s, windows = self.state, self.windows
         if (event := self._scheduled[s.instants_done]) >= 0:
             run_scheduled(s, windows, event)

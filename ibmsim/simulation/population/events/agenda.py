@@ -1,7 +1,7 @@
 """The individuals that are to be looked at, in a binary heap by the time in their column DUE.
 
-An entry names a place in a bucket. It is left in the heap when that place changes hands, and counts only while
-the row there has the entry's time.
+An entry names a place in a bucket. It is left in the heap when that place changes hands, and counts only
+while the row there has the entry's time.
 """
 
 import math

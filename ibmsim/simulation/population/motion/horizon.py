@@ -12,7 +12,7 @@ DEVIATIONS = 5.0
 
 
 def horizon(s: MotionState, species: int, i: int, shortest: float, longest: float, precision: float) -> float:
-    """A time for which row i is safe, within a factor 1 + `precision` of the longest. 0 if below `shortest`."""
+    """A time for which row i is safe, to a relative `precision`. 0 if none is above `shortest`."""
     safe, unsafe = 0.0, longest
     if _is_safe(s, species, i, longest):
         return longest

@@ -1,7 +1,7 @@
 """Where the environment lies in the array `s.level`, and how compiled formulas find it there.
 
-Each name that formulas read has an entry for each cell of its variable: the variable itself, then its gradients.
-A field also has one entry for its mean.
+Each name that formulas read has an entry for each cell of its variable: the variable itself, then its
+gradients. A field also has one entry for its mean.
 """
 
 import itertools

@@ -169,7 +169,7 @@ class Plan:
         return LevelMap(self.model)
 
     def felt(self, species: int) -> list[str]:
-        """The names of the environment in this species' motion and conditions, which it holds over a step too."""
+        """The environment's names in this species' motion and conditions. It holds them over a step too."""
         conditions = (event.formula.names for event in self.model.species[species].thresholds)
         return [name for name in self.levels.keys if name in self.motion_names(species).union(*conditions)]
 
@@ -229,7 +229,7 @@ class Plan:
 
     @cached_property
     def agenda(self) -> tuple[list[float], list[int]]:
-        """The time and the event of each `at`, in order; -1 for the environment's. Times end with infinity."""
+        """The time and the event (-1: the environment) of each `at`, in order. Times end with infinity."""
         order = [
             (e, k) for e in self.model.scheduled for k, one in enumerate(self.events) if one.written is e
         ]
@@ -245,7 +245,7 @@ class Plan:
         return [k for k, event in own if isinstance(event.written.trigger, Threshold)]
 
     def watched(self, species: int) -> bool:
-        """Whether its individuals are looked at unasked: for a `when`, or since a passage counts the absorbed."""
+        """Whether it is looked at unasked: for a `when`, or because a passage counts the absorbed."""
         one = self.model.species[species]
         counted = any(
             name in one.columns for passage in self.model.passages for name in passage.condition.names

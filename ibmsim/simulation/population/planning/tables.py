@@ -26,7 +26,8 @@ def fill_tables(s: Tables, plan: Plan, shape: Shape, constants: Floats) -> None:
     model = plan.model
     _put(
         s,
-        constants=constants, K=model.K, volume=model.volume, end=model.end, species=shape.SPECIES, axes=shape.AXES,
+        constants=constants, K=model.K, volume=model.volume, end=model.end,
+        species=shape.SPECIES, axes=shape.AXES,
         groups=shape.SPECIES * (1 + shape.CLONED), width=shape.WIDTH, boxed=shape.boxed,
         period=[axis.length if axis.boundary == "periodic" else math.inf for axis in model.space],
         stored=2 * [bool(one.variables) or not shape.COUNT_ONLY for one in model.species],

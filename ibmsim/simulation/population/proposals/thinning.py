@@ -68,7 +68,7 @@ def judge_passages(s: ProposalState) -> None:
 
 
 def _stops_at_passage(s: ProposalState) -> bool:
-    """Record the passages that time alone brings before the next proposal. Returns whether one ends the path."""
+    """Record the passages that time brings before the next proposal. Returns whether one stops the path."""
     while s.stopped == math.inf:
         first = next_passage(s, s.time, min(s.next, s.stop))
         if not first < s.stop:

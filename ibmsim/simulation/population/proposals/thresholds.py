@@ -1,7 +1,7 @@
 """Events on a threshold: each individual is looked at just before one of its conditions can change.
 
 The looks close in on the moment of crossing. Without noise they find it to 12 digits. With noise they come at
-most a millionth of the run apart near a threshold, and the Brownian bridge tells whether the path crossed between.
+most a millionth of the run apart near a threshold, and the Brownian bridge tells of a crossing between.
 """
 
 import math

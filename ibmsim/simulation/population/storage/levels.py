@@ -19,7 +19,7 @@ def level_at(s: StorageState, key: int, i: int) -> int:
 
 
 def release(s: StorageState, key: int, entry: int, amount: float) -> None:
-    """Add an amount, as far as the variable's range allows. New bounds are asked for if they no longer hold."""
+    """Add an amount, as far as the variable's range allows. Ask for new bounds if they no longer hold."""
     old = s.level[entry]
     new = min(max(old + amount * s.level_unit[key], s.level_range[2 * key]), s.level_range[2 * key + 1])
     for k in range(s.first_tie[entry], s.first_tie[entry + 1]):
