@@ -20,7 +20,7 @@ from ibmsim.scenario.files import bundled
 HERE = Path(__file__).resolve().parent
 LARGEST = 60_000  # bytes
 # The first of these that `ibmsim run` draws for a scenario is the one shown.
-PREFERRED = ("stand", "space-trait", "map", "traits", "phase", "size")
+PREFERRED = ("field", "stand", "by-category", "space-trait", "map", "traits", "phase", "size")
 INTRODUCTION = """\
 # Gallery
 

@@ -11,6 +11,7 @@ import numpy as np
 from ibmsim.errors import RunError
 from ibmsim.execution import checkpoint
 from ibmsim.execution.task import Recipe, Report, Task, seed_of
+from ibmsim.formula.gaps import blamed
 from ibmsim.process import Arrays, Path, Process
 from ibmsim.results import archive, passages, series
 from ibmsim.results.archive import Bytes
@@ -184,7 +185,7 @@ class _Batch:
             outbox.add_arrays(f"{replicate}/records", path.records())
         except RunError as error:
             piece.unfinished = _tally(path) if path else Tally()
-            outbox.send(Report(last=True, error=error))
+            outbox.send(Report(last=True, error=blamed(error, self.model.tables)))
             return False
         outbox.finish(_tally(path))
         return True
@@ -257,4 +258,5 @@ def _solve(recipe: Recipe, send: Send, halted: Halted) -> None:
         outbox.piece.snapshots += 1
     if solution.failure is None:
         outbox.finish(Tally())
-    outbox.send(Report(last=True, error=None if solution.failure is None else RunError(solution.failure)))
+    error = None if solution.failure is None else blamed(RunError(solution.failure), recipe.model.tables)
+    outbox.send(Report(last=True, error=error))

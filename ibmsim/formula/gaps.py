@@ -1,14 +1,17 @@
 """Words for a formula that is undefined because a table has no value there."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ibmsim.errors import RunError
 from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.lookup import Lookup
-from ibmsim.formula.tree import Call, Expr, lookups, names
+from ibmsim.formula.tree import Call, Expr, Name, lookups, names
 
+_UNDEFINED = re.compile(r"undefined|\bnan\b|cannot be drawn")
 _OUTSIDE = "Extend it, or give it `outside: hold` or `outside: repeat`."
 _NODATA = "Give such cells a value with `missing`, or keep individuals off them."
 
@@ -31,6 +34,37 @@ def table_gap(exprs: Iterable[Expr], values: Mapping[str, ArrayLike]) -> tuple[s
                     return found
         else:
             suspects |= {table: None for table, _ in lookups(expr) if _has_ends(table) or _has_holes(table)}
+    return _suspicion(suspects)
+
+
+def blamed(error: RunError, tables: Iterable[Lookup]) -> RunError:
+    """The same error, with the spans of the tables that may have left a formula undefined."""
+    if not _UNDEFINED.search(error.cause):
+        return error
+    partial = [table for table in tables if _has_ends(table) or _has_holes(table)]
+    named = [table for table in partial if re.search(rf"\b{re.escape(table.name)}\(", error.cause)]
+    found = _suspicion(named or partial)
+    if found is None:
+        return error
+    head, _, remedy = error.cause.partition("\n")  # the failure of a limit carries its remedy
+    remedies = [found[1], "" if named else error.remedy or remedy]
+    return type(error)(f"{head}: {found[0]}", " Otherwise: ".join(filter(None, remedies)), error.place)
+
+
+def uncovered(expr: Expr, spans: Mapping[str, tuple[float, float]]) -> tuple[str, str] | None:
+    """The cause and the remedy, if a raster is read along axes that reach beyond it."""
+    for table, given in lookups(expr):
+        axes = [one.id.removeprefix("other.") if isinstance(one, Name) else "" for one in given]
+        if not table.raster or not set(axes) <= spans.keys():
+            continue
+        if any(np.isnan(one.inside(spans[x])).any() for one, x in zip(table.arguments, axes, strict=True)):
+            space = " and ".join(f"{x} from {spans[x][0]:.12g} to {spans[x][1]:.12g}" for x in axes)
+            remedy = "Check that both are in the same units, narrow the space, or give it `outside: hold`."
+            return f"the raster {table.name} spans {table.extent()}, but the space has {space}", remedy
+    return None
+
+
+def _suspicion(suspects: Collection[Lookup]) -> tuple[str, str] | None:
     if not suspects:
         return None
     spans = [f"{t.name} spans {t.extent()}{', with NODATA cells' * _has_holes(t)}" for t in suspects]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from ibmsim.errors import InputError
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import evaluate
-from ibmsim.formula.gaps import table_gap
+from ibmsim.formula.gaps import table_gap, uncovered
 from ibmsim.formula.parse import parse, parse_law
 from ibmsim.formula.show import number
 from ibmsim.formula.spelling import quote, suggest
@@ -67,6 +67,7 @@ class Binder:
         self.taken |= reserved
         self.functions: dict[str, Function] = {}
         self.used: set[str] = set()
+        self.spans: dict[str, tuple[float, float]] = {}  # of the axes of space, once they are read
         self.notes: list[str] = []
 
     def define(self, size: str, written: Mapping[str, str], functions: Mapping[str, Definition]) -> None:
@@ -139,6 +140,8 @@ class Binder:
         with self.placed(keys):
             expr = self._categories(scope).number(self._parsed(text, scope))
         self._bind(names(expr) - set().union(*map(names, scope.renamed.values())), text, keys, scope)
+        if gap := uncovered(expr, self.spans):
+            raise self.error(keys, *gap)
         return self._shifted(expr)
 
     def _shifted(self, expr: Expr) -> Expr:

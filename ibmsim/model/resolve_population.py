@@ -29,6 +29,7 @@ RESERVED = {"distance": "the distance between two individuals", "other": "the ot
 
 def resolve_population(binder: Binder, written: schema.Population) -> PopulationModel:
     space = _space(binder, written.space)
+    binder.spans = {axis.name: (axis.low, axis.high) for axis in space}
     if not written.species:
         raise binder.error(("species",), "there is no species", "Add one: `NAME: {initial: {count: 10}}`.")
     surroundings, end = EnvironmentResolver(binder, written.environment, space), end_time(binder, written)
