@@ -59,7 +59,7 @@ def check(
         for heading, lines in sections.items():
             screen.say(f"\n{heading}", style="bold")
             for label, text in lines:
-                _indented(text, f"  {label:<13}")
+                _indented(text, f"  {label:<12} ")
         screen.say("\nSimulation", style="bold")
         for line in algorithm:
             _indented(line)

@@ -11,7 +11,7 @@ from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.lookup import Lookup
 from ibmsim.formula.tree import Call, Expr, Name, lookups, names
 
-_UNDEFINED = re.compile(r"undefined|\bnan\b|cannot be drawn")
+_UNDEFINED = re.compile(r"undefined|\bnan\b|cannot be drawn|no value")
 _OUTSIDE = "Extend it, or give it `outside: hold` or `outside: repeat`."
 _NODATA = "Give such cells a value with `missing`, or keep individuals off them."
 

@@ -46,7 +46,26 @@ def instant_tests(model: PopulationModel | PredatorPreyModel) -> list[str]:
             for rule, test in _tests(_rules_of_the_living(species)):
                 passing = [v.name for v in species.variables if _passes(v, species, test, model.parameters)]
                 found += [_warning(rule, test, ["t", *passing], model.parameters)]
+            found += _endless_crossings(model, species)
     return list(dict.fromkeys(filter(None, found)))
+
+
+def _endless_crossings(model: PopulationModel, species: Species) -> Iterator[str]:
+    """A noisy path crosses a level infinitely often, unless the event takes it away from there."""
+    noisy = {name for name, dynamics in species.dynamics.items() if dynamics.noise}
+    for event in (event for event in species.thresholds if event.formula.names & noisy):
+        kept = [
+            p
+            for p in event.products
+            if p.same and p.copies == "actor" and model.species[p.species] is species
+        ]
+        unmoved = any(not (p.dispersal or p.laws.keys() & event.formula.names) for p in kept)
+        if unmoved or not event.removes_actor:
+            yield (
+                f"{event.formula.place}: noise takes an individual across {quote(event.formula.text)} "
+                "infinitely often, so the number of these events depends on the time step. Let the event end "
+                "its own condition, as by setting a stage that the condition tests."
+            )
 
 
 def _rules_of_the_living(species: Species) -> Iterator[Formula | Law]:

@@ -101,7 +101,8 @@ def _species(model: PopulationModel, species: Species) -> Iterator[Line]:
             spans = map(_span, species.variables, group.states.T)
             text += " from a census" + "".join(f"; {span}" for span in spans)
         elif count:
-            text += _drawn(group.state, "; ")
+            text += f", placed in proportion to {group.kept.text}" if group.kept else ""
+            text += _drawn(_unplaced(model, group.state, group.kept), "; ")
         yield "initial", text
     for name, formula in species.observe.items():
         yield "observe", f"{name} = Σ ({_text(formula.expr)}) / (K × volume)"
@@ -129,6 +130,12 @@ def _environment(model: PopulationModel, variable: EnvironmentVariable) -> Itera
     for jump in variable.jumps:
         yield "jump", _trigger(jump.trigger) + _drawn({name: jump.to}, "; ")
     yield "initial", _drawn({name: variable.initial})
+
+
+def _unplaced(model: PopulationModel, laws: Mapping[str, Law], density: Formula | None) -> dict[str, Law]:
+    """Without the axes along which a density that varies over space does the placing."""
+    placed = density.names & {axis.name for axis in model.space} if density else set()
+    return {name: law for name, law in laws.items() if name not in placed}
 
 
 def _span(variable: Variable, column: Floats) -> str:
@@ -173,7 +180,9 @@ def _event(model: PopulationModel, event: Event) -> Iterator[Line]:
     if event.actor is None:
         (batch,) = event.products
         count = f"; {show_law(batch.count)} at once" if batch.count else ""
-        yield label, trigger + count + _drawn(batch.laws, "; ")
+        if batch.kept:
+            trigger = f"at rate ({batch.kept.text}) × K per unit of volume"
+        yield label, trigger + count + _drawn(_unplaced(model, batch.laws, batch.kept), "; ")
     elif event.counter is None:
         others = [model.species[p.species].name for p in event.products if p.species != event.actor]
         yield label, trigger + "".join(f", to {name}" for name in others)

@@ -10,6 +10,7 @@ import numpy as np
 from ibmsim.formula.breakpoints import breakpoints
 from ibmsim.formula.derivative import fold
 from ibmsim.formula.evaluate import Floats, evaluate
+from ibmsim.formula.gaps import table_gap
 from ibmsim.formula.interval import bounds
 from ibmsim.formula.tree import Expr, Number, names
 from ibmsim.formula.written import Formula
@@ -50,7 +51,8 @@ def mean_over(binder: Binder, density: Formula, space: tuple[Variable, ...], key
         at = np.unravel_index(np.argmin(np.where(np.isfinite(values), values, -math.inf)), values.shape)
         place = ", ".join(f"{axis.name} = {x[i]:.6g}" for axis, x, i in zip(read, nodes, at, strict=True))
         cause = f"this density is {values[at]:.6g} at {place}"
-        raise binder.error(keys, cause, "It must be finite and not negative: write max(0, ...).")
+        gap = table_gap([expr], {axis.name: x[i] for axis, x, i in zip(read, nodes, at, strict=True)})
+        raise binder.error(keys, *gap or (cause, "It must be finite and not negative: write max(0, ...)."))
     peak = values.max()
     for each in weights:
         values = np.tensordot(each, values, 1)

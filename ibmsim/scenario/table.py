@@ -229,7 +229,10 @@ def _fill(table: Table, rows: Iterable[Row], wanted: Collection[str], spanned: i
             continue
         if not table.lines:
             # R writes the names of rows without a title above them.
-            counted = first in ("0", "1") or (first.isdecimal() and table.delimiter != ",")
+            # Between commas, a table's first argument and a decimal comma would look the same.
+            counted = (
+                first in ("0", "1") and limit == MAX_ROWS if table.delimiter == "," else first.isdecimal()
+            )
             named_rows = table.delimiter != "" and _width(cells) == width + 1 == spanned + 1 and counted
             if named_rows:
                 table.notes.append(

@@ -29,6 +29,7 @@ from ibmsim.formula.tree import (
     substitute,
     walk,
 )
+from ibmsim.model.environment import gradient_name
 from ibmsim.model.population import Census, PopulationModel, Species, Variable
 
 RESOLUTION = 1e-3  # the time to cross the interval, as a share of the model's shortest time scale
@@ -48,7 +49,7 @@ def averaged_at_singularities(model: PopulationModel, index: int, rate: Expr) ->
     for variable in (Variable("t", 0.0, model.end, "absorbing"), *drifting):
         if variable.name not in names(rate):
             continue
-        points = _typical_points(model, species)
+        points = typical_points(model, species)
         for at in _candidates(fold(rate, model.parameters), variable):
             singularity = _Singularity(variable, at, frozenset(model.parameters), points)
             if singularity.occurs_in(rate) and (width := _width(model, index, singularity)):
@@ -204,7 +205,7 @@ def _time_scale(model: PopulationModel) -> float:
     """The shortest age a at which a × rate(a) reaches 1 for a typical individual, or else the whole run."""
     ages, shortest = model.end * 0.5 ** np.arange(40), model.end
     for species in model.species:
-        point = _typical_points(model, species)[0]
+        point = typical_points(model, species)[0]
         along = {}
         for v in species.variables:
             if v.name in species.dynamics and (drift := species.dynamics[v.name].drift):
@@ -233,11 +234,13 @@ def _starts(model: PopulationModel, index: int, name: str) -> Iterator[tuple[flo
                 yield float(laws.mean(law.name, args)), math.sqrt(variance)
 
 
-def _typical_points(model: PopulationModel, species: Species) -> list[Point]:
-    """A typical start, then points near either end of every range."""
+def typical_points(model: PopulationModel, species: Species) -> list[Point]:
+    """A typical start, then points near either end of every range. The environment is taken as 1."""
     points = []
+    outside = [one.name for one in model.environment]
+    outside += [gradient_name(one.name, axis.name) for one in model.environment for axis in model.space]
     for share in (0.382, 0.013, 0.987):
-        point = {**model.parameters, "t": share * model.end}
+        point = {**dict.fromkeys(outside, 1.0), **model.parameters, "t": share * model.end}
         for v in species.variables:
             low = v.low if math.isfinite(v.low) else min(v.high - 1, 0)
             point[v.name] = low + share * (v.length if math.isfinite(v.length) else 1)

@@ -73,7 +73,7 @@ def test_a_sweep_has_the_share_that_passed(model_of, tmp_path):
         share, expected = point["passage.extinction.share"], extinct_by(point["time"])
         assert point["passage.extinction.share:se"] == pytest.approx(np.sqrt(share * (1 - share) / 399))
         assert abs(share - expected) < 4 * point["passage.extinction.share:se"]
-    assert "a passage has stopped" in sweep.manifest["warnings"][0]
+    assert any("a passage has stopped" in warning for warning in sweep.manifest["warnings"])
 
 
 def test_stopped_replicates_cannot_make_a_comparison_agree(model_of, tmp_path):

@@ -52,7 +52,9 @@ def test_founders_and_deaths_follow_a_raster(model_of, tmp_path):
     assert_mean(found["a.count"][:, -1], 1000 * left.sum(), 1030 * left.sum())
     assert_mean(found["a.y.mean"][:, -1], north, 2 - north)
     solved = limits.solve(model, "density").columns
-    assert [solved["a.density"][-1], solved["a.y.mean"][-1]] == pytest.approx([left.sum() / 4, north], rel=2e-3)
+    assert [solved["a.density"][-1], solved["a.y.mean"][-1]] == pytest.approx(
+        [left.sum() / 4, north], rel=2e-3
+    )
 
 
 @pytest.mark.parametrize("text", [OF_TIME, OF_AGE], ids=["time", "age"])

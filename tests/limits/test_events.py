@@ -254,3 +254,43 @@ def test_fluctuations_through_a_resource(model_of):
     assert spread(model_of(text, {"species.a.events.split.birth": {"species": "a"}}), "a") == pytest.approx(
         expected, rel=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("source", "count", "mass"),
+    [
+        ("initial: {density: 1, state: {m: 'uniform(3, 6)'}}", 1 / 3 * 2 + 2 / 3 * 3, 4.5),
+        ("initial: {count: 0}, immigration: {rate: 1, state: {m: 'uniform(2.5, 3.5)'}}", 2, 3),
+    ],
+    ids=["founders", "immigrants"],
+)
+def test_the_grid_reaches_those_who_land_beyond_a_threshold(model_of, source, count, mass):
+    division = "{when: m >= 2, set: {m: m/2}, birth: {offspring: {m: m/2}}}"
+    own = (
+        f"traits: {{m: {{range: [0, .inf]}}}}, events: {{split: {division}}}, observe: {{mass: m}}, {source}"
+    )
+    columns = solved(model_of(f"{{K: 100, species: {{a: {{{own}}}}}, time: {{end: 1, every: 1}}}}")).columns
+    assert [columns["a.density"][-1], columns["a.mass"][-1]] == pytest.approx([count, mass], rel=0.01)
+
+
+INFECTION = """
+    K: 1000
+    species:
+      I:
+        interactions: {contact: {kernel: 1, with: S}}
+        events:
+          infect: {rate: contact, partner: {from: contact, become: I}}
+        initial: {density: 0.1}
+      S: {initial: {density: 0.9}}
+    time: {end: 2, every: 2}
+"""
+
+
+def test_a_partner_without_traits_changes_its_species(model_of):
+    found = solved(model_of(INFECTION)).columns["I.density"][-1]
+    assert found == pytest.approx(1 / (1 + 9 * np.exp(-2)), rel=1e-5)
+
+
+def test_a_litter_that_is_not_whole_is_refused(model_of):
+    model = model_of(INFECTION, {"species.S.birth": {"rate": 1, "count": "1 + t"}})
+    assert "fractional part of the count `1 + t`" in limits.solve(model, "density").failure

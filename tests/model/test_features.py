@@ -54,7 +54,7 @@ CASES = {
         {A + "birth.dispersal": 0.3},
     ),
     Feature.MUTATION: (TRAIT, MUTANTS),
-    Feature.REPLACEMENT: (CROWDED | DYING, {A + "events.e.birth.species": "b"}),
+    Feature.REPLACEMENT: (CROWDED | DYING | {A + "birth.rate": 4}, {A + "events.e.birth.species": "b"}),
     Feature.SEVERAL_PRODUCTS: (
         CROWDED | EVENT | {A + "events.e.birth.species": "a"},
         {A + "events.e.birth.1.species": "b"},

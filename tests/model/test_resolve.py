@@ -150,7 +150,7 @@ def test_rules_of_the_living_see_time_and_interactions(model_of, path):
         ({PLANT + "initial": {"count": 1, "density": 1}}, "exactly one"),
         ({PLANT + "initial.where": "x > 1"}, "belongs to a census"),
         ({PLANT + "initial.count": -1}, "negative"),
-        ({PLANT + "immigration": {"rate": "x", "state": {"r": 1}}}, "total"),
+        ({PLANT + "immigration": {"rate": "r", "state": {"r": 1}}}, "total"),
         ({PLANT + "dynamics.size.drift": 1}, "no variable 'size'"),
         ({PLANT + "observe.count": "r"}, "already have a column"),
         ({PLANT + "traits.b": {}}, "already a parameter"),

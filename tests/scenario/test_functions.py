@@ -128,7 +128,9 @@ def test_what_is_refused(with_function, entry, content, words):
 
 
 def test_a_raster_must_cover_the_space(with_function):
-    with pytest.raises(InputError, match=r"x from 0 to 3 and y from 0 to 2.* x from 0 to 4 and y from 0 to 2"):
+    with pytest.raises(
+        InputError, match=r"x from 0 to 3 and y from 0 to 2.* x from 0 to 4 and y from 0 to 2"
+    ):
         with_function("{raster: data}", GRID, death="f(x, y)", width=4)
     assert read(with_function("{raster: data, outside: hold}", GRID, "f(x, y)", 4), [4.0], [0.0]) == [6]
 
@@ -149,3 +151,8 @@ def test_lines_between_points_are_those_of_numpy(values, at):
     table = Lookup("f", [Argument("s", knots, outside="hold")], np.array(values))
     found = evaluate(Call(table, (Name("s"),)), {"s": np.array(at)})
     assert found == pytest.approx(np.interp(at, knots, values), abs=1e-12)
+
+
+def test_decimal_commas_between_commas_are_not_taken_for_row_numbers(with_function):
+    with pytest.raises(InputError, match="write decimals with a point"):
+        with_function("{of: [t], file: data, value: v}", "t,v\n0,0,5\n1,1,25\n2,2,75\n")

@@ -195,7 +195,7 @@ def test_a_formula_without_a_value_is_named(alone, keys, words):
 def test_a_variable_slides_along_a_jump_of_its_drift_and_a_blow_up_is_named(model_of):
     text = ALONE.format("initial: 0.5, drift: 'where(E < 1, 1, -1) + boom*E^2'") + "    parameters: {boom: 0}"
     assert simulated(model_of(text), 1)["environment.E"][0, -1] == pytest.approx(1, abs=1e-5)
-    with pytest.raises(RunError, match="grows without bound") as raised:
+    with pytest.raises(RunError, match=r"grows without bound|becomes infinite") as raised:
         simulated(model_of(text, {"parameters.boom": 4}), 1)
     time = integrate.quad(lambda e: 1 / (1 + 4 * e * e), 0.5, 1)[0] + np.log(3) / 4
     assert f"t = {time:.3f}"[:-1] in str(raised.value)

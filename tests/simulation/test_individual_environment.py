@@ -133,3 +133,30 @@ def test_a_path_resumes_exactly_and_restarts_from_its_levels(model_of, text):
     )
     column = model.environment[0].column
     assert again[column][0] == whole[1, model.columns.index(column)]
+
+
+FELT = """
+    K: 4000
+    environment:
+      E: {{initial: {initial}, drift: "{drift}"}}
+    species:
+      a: {{traits: {{z: {{range: [0, 1]}}}}, death: "{death}", initial: {{density: 1, state: {{z: 0.5}}}}}}
+    time: {{end: {end}, every: {end}}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("initial", "drift", "death", "end"),
+    [
+        (288, "2*pi*cos(2*pi*t)", "0.04*(E - 288)^2", 50),
+        (0, 1, "100*(abs(E - 5.03) < 0.005)", 10),
+        (0, 1, "exp(-((E - 10*z)/0.01)^2)/(0.01*sqrt(pi))", 10),
+        (0, "1000*(t > 1.234) - 100*E", "E/10", 2.244),
+    ],
+    ids=["a small swing", "a window", "a peak that moves with a trait", "a drift that switches on"],
+)
+def test_steps_follow_what_individuals_feel(model_of, initial, drift, death, end):
+    """Each hazard adds up to 1."""
+    model = model_of(FELT.format(initial=initial, drift=drift, death=death, end=end))
+    left = simulated(model, 2)["a.density"][:, -1].mean()
+    assert abs(left - np.exp(-1)) < 4 * np.sqrt(np.exp(-1) * (1 - np.exp(-1)) / 8000)

@@ -213,10 +213,9 @@ def test_a_law_that_loses_its_meaning_is_named(model_of):
 def test_a_rate_above_its_bound_stops_the_run(model_of):
     engine = simulation.prepare(model_of(AMBUSH, {"predator.initial": 10}))
     path = engine.start(np.random.SeedSequence(1))
-    state = path.save()
-    state["constants"] = 3 * state["constants"]  # the formulas change, and their bounds do not
+    path.state.constants = 3 * path.state.constants  # the formulas change, and their bounds do not
     with pytest.raises(RunError, match="exceed their bound"):
-        follow(engine.resume(state), [1])
+        follow(path, [1])
 
 
 def test_the_cap_keeps_the_earlier_rows(model_of):

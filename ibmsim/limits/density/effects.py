@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ibmsim.formula.evaluate import Floats, evaluate
-from ibmsim.formula.tree import ONE, Expr, Name, names, substitute
+from ibmsim.formula.tree import ONE, Expr, Name, call, names, substitute
 from ibmsim.formula.written import Formula, Law
 from ibmsim.limits.density.axis import Axis
 from ibmsim.limits.density.coefficients import coordinates
@@ -196,6 +196,9 @@ def litter_sizes(product: Product, mesh: Mesh) -> list[Yield]:
         litter = ((Formula(product.mean_count, law.text, law.place), "count"),)
         if law.name in ("bernoulli", "binomial", "geometric"):
             checks = ((Formula(law.arguments[-1], law.text, law.place), "probability"),)
+        elif law.name == "fixed":
+            fraction = call("abs", law.arguments[0] - call("floor", law.arguments[0] + 0.5))
+            checks = ((Formula(fraction, law.text, law.place), "fractional part of the count"),)
     if product.mutation is None:
         return [Yield(mesh, litter, None, checks)]
     chance = (product.mutation.probability, "probability")

@@ -25,6 +25,7 @@ _DOMAINS = {
     ),
     "probability": (0.0, 1.0, "A probability must lie between 0 and 1."),
     "count": (0.0, _LARGEST, "The mean of a `count` must be finite and not negative."),
+    "fractional part of the count": (0.0, 1e-6, "Round it with floor(), or draw it with poisson(mean)."),
     "amount": (-_LARGEST, _LARGEST, "An amount that is released must be finite."),
     "kernel": (-_LARGEST, _LARGEST, "A kernel must be finite at every state that is reached."),
     "formula": (-_LARGEST, _LARGEST, "Drift and noise must be finite at every state that is reached."),

@@ -39,11 +39,15 @@ class Occupancy:
         ]
 
     def observe(self, system: System, stage: Stage) -> None:
-        for one, parts, keys in zip(system.populations, stage.parts, self._keys, strict=True):
+        each = zip(system.populations, stage.parts, self._keys, system.thresholds, strict=True)
+        for one, parts, keys, thresholds in each:
             total = float(sum(part.mass.sum() for part in parts)) if keys else 0
-            for key in keys if total > 1e-200 else ():
+            for key in keys if total > 1e-200 or thresholds.landed.any() else ():
+                total = max(total, 1e-200)
                 name, axis, window = key[1], one.axes[key[1]], self.layout.windows[key]
                 nodes = marginal(parts[0].mass, one.nodes[name]).ravel() / total
+                if name in thresholds.tested:
+                    nodes = np.maximum(nodes, marginal(thresholds.landed, one.nodes[name]).ravel())
                 cells = np.zeros(len(axis.edges) - 1)
                 cells[: axis.cells] = nodes[: axis.cells]
                 if len(axis.atoms):

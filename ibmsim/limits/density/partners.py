@@ -94,5 +94,7 @@ def _resolved(field: Field, source: Population, mass: Floats, read: Sequence[str
     """`factor` times the field that each node of some variables of the source makes."""
     sizes = [source.axes[name].size for name in read]
     shape = [axis.size if name in read else 1 for name, axis in source.axes.items()]
-    fields = np.maximum(field(np.eye(math.prod(sizes)).reshape(-1, *shape) * mass), 0) * factor
-    return np.moveaxis(fields, 0, -1).reshape(*fields.shape[1:], *sizes)
+    fields = (
+        np.maximum(field(np.eye(math.prod(sizes)).reshape((math.prod(sizes), *shape)) * mass), 0) * factor
+    )
+    return np.moveaxis(fields, 0, -1).reshape((*fields.shape[1:], *sizes))

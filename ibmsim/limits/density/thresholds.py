@@ -24,6 +24,9 @@ class Thresholds:
         self.leaves = [False] * len(self.effects)  # the event takes its actors out of the condition
         self.walls: list[Mask] = nowhere  # then, the first nodes at which it holds
         self.classes: list[tuple[frozenset[int], Mask]] = []  # the conditions that are false, and where
+        # The largest share of any newcomers that has acted at each node. It never rests there to be seen.
+        self.landed = np.zeros(population.shape)
+        self.tested = frozenset().union(*(effect.event.formula.names for effect in self.effects))
 
     def at(self, values: Mapping[str, Floats]) -> list[Mask]:
         """Where each condition holds."""

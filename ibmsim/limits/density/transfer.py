@@ -186,6 +186,8 @@ class Transfer:
                 self.error = RunError(cause, "Make each end its own condition.", effect.event.formula.place)
                 break
             actors = acting
+            if not came and mass.sum() > 0:
+                np.maximum(thresholds.landed, acting / mass.sum(), out=thresholds.landed)
             if came and thresholds.leaves[index] and effect.event.removes_actor and not effect.pairing:
                 # The threshold lies midway between the two nodes.
                 actors = (acting + came[0].moved(acting, -came[1])) / 2

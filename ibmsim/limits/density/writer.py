@@ -193,6 +193,7 @@ class Writer(Notation):
             (batch,), species = event.products, self.model.species[index]
             mass = batch.mean_count / Name("K") if isinstance(event.trigger, Schedule) else None
             mass = mass or event.formula.expr * self.model.volume * batch.mean_count
+            mass = mass * batch.kept.expr if batch.kept else mass
             law = self._define(species, batch.laws, None, []) if species.variables else ""
             yield "+ " + (self.times(simplify(mass), law) or "1")
 

@@ -106,7 +106,9 @@ def _refined(
     error, nodes = np.array(math.inf), 0
     # The differences are of order 2, but less at a jump or an edge, and 1 at a threshold.
     order = 1 if any(species.thresholds for species in model.species) else 1.5
-    ceiling = _MOST if any(best.settings(key).cells for key in best.gridded) else _USUAL[min(axes, 3) - 1]
+    ceiling = _USUAL[min(axes, 3) - 1]
+    if any(best.settings(key).cells for key in best.gridded):
+        ceiling = min(8 * sum(best.nodes), _MOST) if order == 1 else _MOST
     while True:
         if sum(layout.nodes) > _MOST:
             raise RunError(f"the coarsest grid has over {_MOST:,} nodes", "Use fewer variables or species.")

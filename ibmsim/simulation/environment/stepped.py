@@ -97,13 +97,14 @@ class SteppedEnvironment:
 
     def step(self, t: float, h: float, levels: Levels, sums: Sums, scales: Floats) -> tuple[Levels, float]:
         """The levels after one step of the drift, and its error as a share of the tolerance."""
-        slopes, seen = self.slopes(t + 1e-9 * h, levels, sums)
+        inset = min(max(1e-9 * h, 64 * math.ulp(t)), h / 4)  # a drift may jump at either end
+        slopes, seen = self.slopes(t + inset, levels, sums)
         decays = [
             np.fmin(one.own_slope(v), 0).clip(-1e150) for one, v in zip(self.equations, seen, strict=True)
         ]
         first = [self._solved(i, GAMMA * h, decays[i], slope) for i, slope in enumerate(slopes)]
         guess = [level + h * k for level, k in zip(levels, first, strict=True)]
-        slopes, _ = self.slopes(t + (1 - 1e-9) * h, self.held(guess), sums)
+        slopes, _ = self.slopes(t + h - inset, self.held(guess), sums)
         after, error = [], 0.0
         for i, (level, k, slope) in enumerate(zip(levels, first, slopes, strict=True)):
             change = h / 2 * (k + self._solved(i, GAMMA * h, decays[i], slope - 2 * k))
@@ -144,6 +145,7 @@ class SteppedPath:
             "peaks": np.zeros(len(shared.equations)),  # the largest mean size of each variable so far
             "hazards": np.zeros(count),  # the integral of each jump's rate since it last happened
             "counts": np.zeros(count, np.int64),
+            "forced": np.zeros(()),  # steps in a row that missed the tolerance
         }
         self.state = {name: np.array(x) for name, x in (state or fresh).items()}
         self._drawn: dict[int, tuple[int, tuple[Floats, Floats]]] = {}
@@ -170,11 +172,16 @@ class SteppedPath:
                 t, h, levels, sums, 1e-3 * state["peaks"] + 1e-12 * (state["peaks"] == 0)
             )
             factor = min(max(0.9 / math.sqrt(error + 1e-9), 0.1), 5.0)
-            if error > 1 and h <= 1e-13 * stop:
-                raise self._stalled(t, levels, sums)
+            if error > 1 and h <= 1e-12 * stop:
+                # A variable that leaves 0 has a large relative error for a few steps, however short.
+                state["forced"] += 1
+                if error == math.inf or state["forced"] > 1000:
+                    raise self._stalled(t, levels, sums)
+                break
             if error > 1 or h == state["step"] or factor < 1:
                 state["step"][...] = h * factor
             if error <= 1:
+                state["forced"][...] = 0
                 break
         gained = h * (before + shared.hazards(t + h, after, sums)) / 2
         shares = np.where(gained > 0, (limits - state["hazards"]) / gained, math.inf)

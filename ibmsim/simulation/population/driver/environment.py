@@ -10,12 +10,12 @@ from ibmsim.formula.evaluate import Floats, evaluate
 from ibmsim.model.environment_equation import cell_of
 from ibmsim.model.environment_noise import EnvironmentNoise
 from ibmsim.process import Arrays
+from ibmsim.simulation.environment.pace import Pace
 from ibmsim.simulation.environment.stepped import Levels, SteppedEnvironment, SteppedPath, Sums
 from ibmsim.simulation.population.driver.layout import Layout
 from ibmsim.simulation.population.planning.state import OWN
 from ibmsim.simulation.population.state import State
 
-CHANGE = 0.03  # of a variable in one step, by its own turn or by what is released, as a share of its size
 PADDING = 0.1  # around the levels that events can change, as a share of their size
 
 
@@ -51,6 +51,9 @@ class EnvironmentTables:
             "tie_key": (np.searchsorted(starts, self.ties.indices, "right") - 1).astype(np.int32),
             "tie_weight": self.ties.data,
         }
+        self.pace = Pace(
+            model, [self.arrays["level_unit"][key] * (key in self.released) for key in self.keys]
+        )
 
     def levels(self, s: State, of: Floats | None = None) -> Levels:
         """A copy of each variable, from `s.level` or an array like it."""
@@ -129,6 +132,11 @@ class Surroundings:
             key.removeprefix("outside/"): x for key, x in saved.items() if key.startswith("outside/")
         }
         self.path = SteppedPath(tables.stepped, noise, own)
+        self._memory = {
+            key.removeprefix("pace/"): np.array(x)
+            for key, x in (saved or {}).items()
+            if key.startswith("pace/")
+        }
         for name, values in tables.arrays.items():
             setattr(s, name, values)
         s.withheld = np.zeros(tables.map.starts[-1])
@@ -147,19 +155,10 @@ class Surroundings:
         s, tables, elapsed = self._state, self.tables, until - self.time
         before = tables.levels(s)
         after = self.path.follow(before, tables.sums(s), until)
-        pace = 0.0
-        for index, (old, new, last) in enumerate(
-            zip(before, after, tables.levels(s, s.level_after), strict=True)
-        ):
-            one, unit = tables.equations[index].written, s.level_unit[tables.keys[index]]
-            size = max(
-                np.abs(old).sum(), np.abs(new).sum(), 0.05 * self.path.state["peaks"][index] * old.size
-            )
-            # Single releases, and the environment's own randomness, are no reason for shorter steps.
-            size += 30 * unit * old.size * (tables.keys[index] in tables.released)
-            changes = np.abs(old - last).sum(), 0 if one.noise else np.abs(new - old).sum()
-            pace = max(pace, max(changes) / size if size else 0.0)
-        s.level_step = elapsed * min(max(CHANGE / pace, 0.3), 1e9) if pace else math.inf
+        if elapsed > 0:
+            last, peaks = tables.levels(s, s.level_after), self.path.state["peaks"]
+            self._memory = self._memory or tables.pace.blank(before)
+            s.level_step = tables.pace.next_step(self._memory, elapsed, last, before, after, peaks)
         tables.store(s, after)
         s.level_after[:] = s.level
 
@@ -191,6 +190,7 @@ class Surroundings:
     def save(self) -> Arrays:
         """What the state of the engine does not hold."""
         own = {f"outside/{name}": x.copy() for name, x in self.path.state.items()}
+        own |= {f"pace/{name}": x.copy() for name, x in self._memory.items()}
         return own | {"environment_key": self.path.noise.key}
 
     def portable(self) -> Arrays:

@@ -82,7 +82,9 @@ def commit(s: EventState, event: int, bucket: int, i: int) -> None:
         if RELEASES:
             for k in range(s.event_first_release[event], s.event_last_release[event]):
                 release(s, s.draw_level[k], level_at(s, s.draw_level[k], i), s.drawn[k])
-        count_event(s, event, 1)
+        # A child or an immigrant that is lost changes nothing, unless the event has a column.
+        if not DRAWS or s.staged_count or s.event_removes_actor[event] or s.event_named[event]:
+            count_event(s, event, 1)
         remove_participants(s, event, bucket, i)
         insert_staged(s)
 

@@ -92,6 +92,7 @@ class Tables(PassageBlock):
     event_removes_partner: Ints
     event_first_draw: Ints
     event_last_draw: Ints
+    event_named: Ints
     event_counter: Ints
     event_first_release: Ints
     event_last_release: Ints

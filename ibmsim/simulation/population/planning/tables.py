@@ -229,6 +229,7 @@ def _events(plan: Plan, shape: Shape) -> dict[str, Any]:
         "event_removes_partner": (bool(e.partner and e.partner.removed) for e in written),
         "event_first_draw": (event.draws.start for event in events),
         "event_last_draw": (event.draws.stop for event in events),
+        "event_named": (bool(event.written.counter) for event in events),
         "event_counter": (
             counters.index(column) if e.counter else len(counters)
             for e, column in zip(written, columns, strict=True)
