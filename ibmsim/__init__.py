@@ -14,6 +14,7 @@ _EXPORTS = {
     "limit": "api.runs",
     "compare": "api.compare",
     "convergence": "api.compare",
+    "fit": "api.fit",
     "analyze": "api.analyze",
     "verify": "api.verify",
     "plot": "api.plot",
@@ -22,6 +23,7 @@ _EXPORTS = {
     "Analysis": "analysis.stability.study",
     "Comparison": "analysis.comparison",
     "Convergence": "analysis.comparison.convergence",
+    "Fit": "api.fit",
     "Genealogy": "results.genealogy",
     "Model": "model",
     "Result": "results",
@@ -43,6 +45,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from ibmsim.api.analyze import analyze as analyze
     from ibmsim.api.compare import compare as compare
     from ibmsim.api.compare import convergence as convergence
+    from ibmsim.api.fit import Fit as Fit
+    from ibmsim.api.fit import fit as fit
     from ibmsim.api.plot import plot as plot
     from ibmsim.api.runs import limit as limit
     from ibmsim.api.runs import run as run

@@ -16,6 +16,7 @@ from ibmsim.errors import InputError
 from ibmsim.figures import animation, style
 from ibmsim.figures.report import write_comparison
 from ibmsim.results import Result, manifest, read
+from ibmsim.results.fit import FITTED
 from ibmsim.results.folder import claim
 from ibmsim.results.manifest import Manifest
 
@@ -28,7 +29,7 @@ def plot(
     out: Out = None,
     force: bool = False,
 ) -> list[Path]:
-    """Draw the figures of a folder that `run`, `limit`, `compare` or `sweep` wrote, and return their paths.
+    """Draw the figures of a folder that `run`, `limit`, `compare`, `sweep` or `fit` wrote; return their paths.
 
     `formats` are among "png", "svg" and "pdf". `animate` adds a GIF of the snapshots. The figures go into
     that folder, or to `out`. A file that is not the folder's own is overwritten only with `force`.
@@ -79,6 +80,12 @@ def _draw(folder: Path, stored: Manifest, target: Path, formats: Sequence[str], 
         if animate:
             (target / "animation.gif").write_bytes(animation.animate(each[-1].run))
         write_comparison(Convergence(each) if len(each) > 1 else each[0], target, formats)
+    elif command == "fit" and (folder / FITTED).exists():
+        from ibmsim.figures.fit import write_fit
+
+        if animate:
+            raise InputError("a fit has no snapshots to animate", f"Run its {FITTED}.", str(folder))
+        write_fit(folder, target, formats)
     elif command == "sweep":
         from ibmsim.figures import sweep
 

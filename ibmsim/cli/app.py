@@ -29,6 +29,7 @@ COMMANDS = (
     "limit",
     "sweep",
     "compare",
+    "fit",
     "analyze",
     "check",
     "verify",
@@ -37,7 +38,7 @@ COMMANDS = (
     "init",
     "schema",
 )
-_RESUMABLE = ("run", "limit", "compare", "sweep")
+_RESUMABLE = ("run", "limit", "compare", "sweep", "fit")
 
 
 class _Command(TyperCommand):

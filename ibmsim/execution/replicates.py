@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -31,6 +32,11 @@ class _Halt(BaseException):
     """Leaves a solver from within its progress callback."""
 
 
+def _heed(halted: Halted) -> None:
+    if halted():
+        raise _Halt
+
+
 class Worker:
     """Keeps the process of its latest recipe. Not for two threads at once."""
 
@@ -41,7 +47,9 @@ class Worker:
     def perform(self, task: Task, send: Send, halted: Halted) -> None:
         """The last report says so, whatever happens. Once `halted`, it comes soon, with a state."""
         try:
-            if task.recipe.stochastic:
+            if task.call:
+                send(Report(last=True, answer=task.call(task.recipe.model, partial(_heed, halted))))
+            elif task.recipe.stochastic:
                 _Batch(task, self._prepared(task.recipe, send), send, halted).run()
             elif task.first < task.stop:
                 _solve(task.recipe, send, halted)
@@ -232,8 +240,7 @@ def _solve(recipe: Recipe, send: Send, halted: Halted) -> None:
 
     def progress(share: float) -> None:
         nonlocal told_at
-        if halted():
-            raise _Halt
+        _heed(halted)
         if time.monotonic() - told_at >= _REPORT_SECONDS:
             told_at = time.monotonic()
             send(Report(share=float(share)))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,8 @@ class Task:
     state: Arrays | None = None  # of `first`
     batch_seconds: float = math.inf  # after these, replicates that have not started are given back
     checkpoint_seconds: float = math.inf
+    # Other work on the model, in place of replicates. Its second argument raises once it should stop.
+    call: Callable[[Model, Callable[[], None]], Any] | None = None
 
 
 @dataclass
@@ -84,6 +87,7 @@ class Report:
     shares_memory: bool = False  # the piece is a view of the worker's memory, valid until it goes on
     seconds: float = 0.0  # of work since the last report
     compile_seconds: float = 0.0
+    answer: Any = None  # of a task's `call`
 
 
 def seed_of(seed: int, replicate: int) -> np.random.SeedSequence:

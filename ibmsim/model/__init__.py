@@ -16,7 +16,7 @@ from ibmsim.model.predator_prey import PredatorPreyModel
 
 Model = PopulationModel | PredatorPreyModel
 
-_NO_BEARING_ON_A_PATH = ("name", "description", "notes", "unused", "functions", "scenario")
+_NO_BEARING_ON_A_PATH = ("name", "description", "notes", "unused", "functions", "scenario", "fit")
 
 
 def load(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Model:

@@ -8,6 +8,7 @@ from ibmsim.formula.evaluate import Floats
 from ibmsim.formula.lookup import Lookup
 from ibmsim.formula.tree import lookups
 from ibmsim.formula.written import Function
+from ibmsim.model.fit import FitSettings
 from ibmsim.scenario.written import Scenario
 
 
@@ -49,6 +50,7 @@ class BaseModel:
     scenario: Scenario  # as written, overrides applied
     notes: tuple[str, ...] = ()  # what the user should be told about the input, a sentence each
     unused: tuple[str, ...] = ()  # parameters that no formula mentions
+    fit: FitSettings | None = None
     functions: dict[str, Function] = field(default_factory=dict)  # formulas hold them written out
 
     @property

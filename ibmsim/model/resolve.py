@@ -11,6 +11,7 @@ from ibmsim.model.binding import Binder
 from ibmsim.model.equality import instant_tests
 from ibmsim.model.population import PopulationModel
 from ibmsim.model.predator_prey import PredatorPreyModel
+from ibmsim.model.resolve_fit import resolve_fit
 from ibmsim.model.resolve_functions import definitions
 from ibmsim.model.resolve_snapshot import SNAPSHOT_KEYS, snapshot_key
 from ibmsim.model.settings import shortened
@@ -41,6 +42,8 @@ def resolve(
         model = resolve_population.resolve_population(binder, written)
     else:
         model = resolve_predator_prey.resolve_predator_prey(binder, written)
+    if written.fit is not None:
+        model = resolve_fit(binder, written.fit, model)
     # An override may add a parameter, but one that nothing uses is a misspelling of another.
     before = original.tree.get("parameters")
     known = before if isinstance(before, dict) else {}
@@ -92,6 +95,8 @@ def stored_files(model: PopulationModel | PredatorPreyModel) -> dict[str, bytes]
     for function in tree.get("functions", {}).values():
         keep(function, "file", "table")
         keep(function, "raster", "raster")
+    if model.fit and model.fit.data in model.scenario.censuses:
+        keep(tree["fit"], "data", "data")
     return files | {"scenario.yaml": dump(tree).encode("utf-8")}
 
 

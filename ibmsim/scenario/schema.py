@@ -292,6 +292,21 @@ class Predator(Section):
     handling: Status | None = key("Handling, which follows a capture. Default: none.")
 
 
+class Estimated(Section):
+    range: Range = key("[low, high], within which the estimate is sought.", ...)
+    prior: Text | None = key("A law. Default: uniform, in the logarithm if the range is positive.")
+
+
+class Fit(Section):
+    data: Text | None = key("The table of observations, as text or .xlsx, relative to the scenario.")
+    sheet: Text | None = key("The sheet of an .xlsx table. Needed if several hold data.")
+    time: Text = key("The table's column of times.", "time")
+    start: Text | None = key("If the times are dates: the date on which the run starts, such as 2020-12-31.")
+    group: Text | None = key("A column that parts independent series with the same parameters.")
+    observed: dict[str, Text] = key("The law of each observed column, such as poisson(I.count).", ...)
+    parameters: Named[Estimated] = key("The parameters to estimate, by name.", {})
+
+
 class Common(Section):
     name: Text | None = key("Names the folder of results. Default: the file's stem.")
     description: Text | None = key("A line or two on what the scenario shows.")
@@ -303,6 +318,7 @@ class Common(Section):
     run: Run = key("Settings of the simulation.", {}, validate_default=True)
     limit: Limit = key("Settings of the large-population limit.", {}, validate_default=True)
     output: Output = key("What is stored besides the series.", {}, validate_default=True)
+    fit: Fit | None = key("The data and the unknown parameters, for `ibmsim fit`.")
 
 
 class Population(Common):

@@ -18,7 +18,7 @@ _CODE_PAGE = r"[\x81\x8d\x8f\x90\x9d]"  # bytes that Windows-1252 lacks
 _SHIFTS = r"\x1b\$[@B)]"  # of ISO 2022, between ASCII and another alphabet
 # Western words seldom have three accented letters in a row. The rest is how Shift JIS and UTF-8 then look.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3,}|(?:[ƒ‚ˆ‰Š‹ŒŽ˜š›œž].){2,}|[ÂÃ][\xa0-\xbf]")
-_LABELS = ("name", "description", "file", "sheet", "raster")
+_LABELS = ("name", "description", "file", "sheet", "raster", "data", "group")
 _ORDER = (
     "name",
     "description",

@@ -27,7 +27,7 @@ _QUADRATURE = 1e-4  # of a kernel over distances, which no grid refines
 
 
 class Search:
-    def __init__(self, layout: Layout, progress: Progress) -> None:
+    def __init__(self, layout: Layout, progress: Progress, refine: bool = True) -> None:
         self._report, self._done, self._spent = progress, 0.0, 0.0
         self._evaluations, self._widenings = 300.0, _WIDENINGS
         self.directions: list[Direction] = []
@@ -37,6 +37,8 @@ class Search:
         self.best = self._solve(coarse, 1e-7 if is_ode(coarse) else _TOLERANCE)
         self.doubts: dict[str, Floats] = {}  # errors that refinement does not show, by their cause
         self._fit()
+        if not refine:
+            return
         if is_ode(self.best.layout):
             loose, self.best = self.best, self._solve(self.best.layout, 1e-9)
             self.directions.append(Direction([], differences(loose, self.best)))

@@ -1,0 +1,1 @@
+"""Estimate parameters from a time series: on the limit (`by_limit`), or on the process (`by_simulation`)."""
