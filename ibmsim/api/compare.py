@@ -28,7 +28,8 @@ from ibmsim.execution.scheduler import Progress
 from ibmsim.execution.stopping import time_limit
 from ibmsim.execution.task import branched_seed
 from ibmsim.figures.captions import spread_over
-from ibmsim.figures.report import REPORT, write_comparison
+from ibmsim.figures.html import REPORT
+from ibmsim.figures.report import write_comparison
 from ibmsim.model import Model, override
 from ibmsim.model.population import PopulationModel
 from ibmsim.results import Result, manifest, read

@@ -43,7 +43,7 @@ def test_every_export_is_described():
 def test_every_promised_member_exists():
     table = page("python").partition("## Other objects")[2].partition("\n## ")[0]
     rows = re.findall(r"^\| `(\w+)`[^|]*\|(.*)\|$", table, re.MULTILINE)
-    assert len(rows) == 6
+    assert len(rows) == 7
     for name, members in rows:
         exported = Gap if name == "Gap" else getattr(ibmsim, name)
         for kind in typing.get_args(exported) or [exported]:
