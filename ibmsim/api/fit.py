@@ -39,7 +39,7 @@ _PROGRESS = "checkpoint.json"
 
 @dataclass(frozen=True)
 class Fit:
-    """What `fit` found. `estimates[NAME]` has `value`, `low` and `high` and, from chains, `rhat` and `ess`."""
+    """`estimates[NAME]` has `value`, `low` and `high` and, from chains, `rhat` and `ess`."""
 
     folder: Path
     model: Model = field(repr=False)  # at the estimates

@@ -29,7 +29,7 @@ def plot(
     out: Out = None,
     force: bool = False,
 ) -> list[Path]:
-    """Draw the figures of a folder that `run`, `limit`, `compare`, `sweep` or `fit` wrote; return their paths.
+    """Draw the figures of a folder of `run`, `limit`, `compare`, `sweep` or `fit`, and return their paths.
 
     `formats` are among "png", "svg" and "pdf". `animate` adds a GIF of the snapshots. The figures go into
     that folder, or to `out`. A file that is not the folder's own is overwritten only with `force`.

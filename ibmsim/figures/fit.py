@@ -20,7 +20,8 @@ _MOST_PANELS, _MOST_PAIRED = 12, 6
 _DROP = 1.9207  # of the log-likelihood, at the ends of a 95% interval
 _CAPTIONS = {
     "data": "The data over the bands in which 95% of observations should fall. Bands of the process start "
-    "from time 0 and do not follow the data. Where one is much wider than the limit's, the limit is not valid.",
+    "from time 0 and do not follow the data. Where one is much wider than the limit's, the limit is not "
+    "valid.",
     "profiles": "The best log-likelihood at each value of one parameter, less the maximum. The 95% interval "
     "lies above the dotted line.",
     "posterior": "The posterior of each parameter, with its median and 95% interval, and of each pair.",
@@ -122,7 +123,7 @@ def _posterior(drawn: dict[str, Any], estimates: dict[str, Any]) -> Figure:
         axes.locator_params(axis="x", nbins=4)
         if row == column:
             edges = (np.geomspace if _is_wide(x) else np.linspace)(x.min(), x.max(), 31)
-            axes.hist(x, edges, color=style.SIMULATION, alpha=0.6)
+            axes.hist(x, edges.tolist(), color=style.SIMULATION, alpha=0.6)
             for key in ("low", "value", "high"):
                 axes.axvline(
                     estimates[row][key],

@@ -85,8 +85,8 @@ def fit(problem: Problem, caller: Caller, seed: int) -> Findings:
     found.warnings += _of_starts(problem, minima, halves)
     if error > 5 * _GRID_ERROR:
         found.warnings.append(
-            f"A finer grid changes the log-likelihood by {error:.2g}, so the solver's error may matter beside "
-            "the intervals. Set more cells under `limit.grid`, and see whether the estimates move."
+            f"A finer grid changes the log-likelihood by {error:.2g}, so the solver's error may matter "
+            "beside the intervals. Set more cells under `limit.grid`, and see whether the estimates move."
         )
     if any(one.prior for one in problem.fit.estimated):
         found.notes.append("Maximum likelihood does not use the priors. --method simulation does.")
@@ -113,7 +113,8 @@ def _profiles(problem: Problem, caller: Caller, best: Answer, grid: dict[str, An
         best = caller.one("Searching", maximum.descend, start=start, rough=False, **grid)
     raise RunError(
         "the likelihood is too rough to climb",
-        "A count that is rounded, or a threshold, makes steps in it. Estimate a density, or use --method simulation.",
+        "A count that is rounded, or a threshold, makes steps in it. Estimate a density, or use --method "
+        "simulation.",
     )
 
 
@@ -139,9 +140,10 @@ def _of_process(problem: Problem, predicted: Answer) -> Iterator[str]:
     elif (most := max(predicted["widening"])) > _WIDENING or predicted["spread"] > _SPREAD:
         name = problem.names[predicted["widening"].index(most)]
         yield (
-            "The intervals are too narrow: the limit is not valid at this population size. At the estimates, "
-            f"the process strays from it by {predicted['spread']:.2g} times the noise of an observation, and the "
-            f"interval of {name} should be about {most:.2g} times as wide. Use --method simulation."
+            "The intervals are too narrow: the limit is not valid at this population size. At the "
+            f"estimates, the process strays from it by {predicted['spread']:.2g} times the noise of an "
+            f"observation, and the interval of {name} should be about {most:.2g} times as wide. Use "
+            "--method simulation."
         )
 
 
@@ -155,14 +157,18 @@ def _of_profiles(problem: Problem, best: Answer, halves: Halves) -> Iterator[str
             yield f"The profile of {one.name} is flat: the data rule out no value in its range."
         elif min(centre[index], 1 - centre[index]) < 1e-4:
             end = one.low if centre[index] < 0.5 else one.high
-            yield f"The estimate of {one.name} lies at the end of its range, {end:g}. Widen the range, if it can be."
+            yield (
+                f"The estimate of {one.name} lies at the end of its range, {end:g}. Widen the range, if it "
+                "can be."
+            )
         elif open_ends:
             yield (
                 f"The profile of {one.name} is flat towards {open_ends[0]:g}: its interval ends there only "
                 "because its range does."
             )
-    # Along the profile of one parameter, another moves by their correlation times its own interval.
-    moves = np.array([np.subtract(halves[i, 1]["edge"], halves[i, -1]["edge"]) for i in range(len(centre))])
+    # The slope of one parameter along the other's profile, times the reverse, is their squared correlation.
+    nearest = {key: half["points"][:2][-1] for key, half in halves.items()}
+    moves = np.array([np.subtract(nearest[i, 1], nearest[i, -1]) for i in range(len(centre))])
     for i, j in itertools.combinations(range(len(centre)), 2):
         if moves[i, j] * moves[j, i] > findings.CONFOUNDED * moves[i, i] * moves[j, j] > 0:
             yield findings.confounded_warning(problem.names[i], problem.names[j])
@@ -181,6 +187,6 @@ def _of_starts(problem: Problem, minima: list[Answer], halves: Halves) -> Iterat
         minima[0]["cost"], minima[1]["cost"], abs_tol=_SAME_PEAK
     ):
         yield (
-            f"The starts disagree: only one of {len(minima)} led to this maximum, so a higher one may have been "
-            "missed. Narrow the ranges, or try other first guesses."
+            f"The starts disagree: only one of {len(minima)} led to this maximum, so a higher one may have "
+            "been missed. Narrow the ranges, or try other first guesses."
         )

@@ -1,4 +1,4 @@
-"""The posterior under the exact process: choose the number of particles, then run chains until they suffice."""
+"""The posterior under the exact process: choose the number of particles, then run the chains."""
 
 from __future__ import annotations
 
@@ -285,7 +285,7 @@ class _Chains:
 
 
 def _diagnostics(logits: Floats) -> tuple[list[float], list[float]]:
-    """For each parameter the rank-normalised R-hat, and the lesser of the effective sizes in bulk and tails."""
+    """By parameter: the rank-normalised R-hat, and the lesser effective size, in the bulk or the tails."""
     axes: dict[str, Any] = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
         bulk = array_stats.ess(logits, **axes)
@@ -302,8 +302,9 @@ def _of_sample(
     names = problem.names
     if unmixed := [name for name, r, n in zip(names, rhat, ess, strict=True) if r > _UNMIXED or n < wanted]:
         yield (
-            f"The chains have not mixed for {listed(unmixed)}: R-hat is up to {max(rhat):.3g}, and the effective "
-            f"sample size down to {min(ess):.0f}. Use more --particles, narrower ranges, or fewer parameters."
+            f"The chains have not mixed for {listed(unmixed)}: R-hat is up to {max(rhat):.3g}, and the "
+            f"effective sample size down to {min(ess):.0f}. Use more --particles, narrower ranges, or fewer "
+            "parameters."
         )
     for one, own in zip(problem.fit.estimated, points.T, strict=True):
         # A flat posterior has a twentieth of its mass in the last twentieth of the range.
@@ -311,7 +312,10 @@ def _of_sample(
         if len(ends) == 2:
             yield f"The posterior of {one.name} is nearly flat: it tells more of the prior than of the data."
         elif ends:
-            yield f"The posterior of {one.name} reaches the end of its range, {ends[0]:g}, and so depends on it."
+            yield (
+                f"The posterior of {one.name} reaches the end of its range, {ends[0]:g}, and so depends on "
+                "it."
+            )
     for i, j in itertools.combinations(range(len(names)), 2):
         with contextlib.suppress(FloatingPointError), np.errstate(all="raise"):
             if np.corrcoef(points[:, i], points[:, j])[0, 1] ** 2 > findings.CONFOUNDED:

@@ -80,7 +80,8 @@ def read_data(model: Model, fit: FitSettings) -> Data:
         first, second = (table.lines[order[repeated[0] + i]] for i in (0, 1))
         table.notes.append(
             f"{table.label}: rows {first} and {second} have the same time, and count as two looks at one "
-            "population. If they are of different populations, name the column that parts them in `fit.group`."
+            "population. If they are of different populations, name the column that parts them in "
+            "`fit.group`."
         )
     lines, values = np.array(table.lines)[order], {name: x[order] for name, x in values.items()}
     return Data(table.label, lines, list(groups), group, times, now, before, values, table.notes)

@@ -46,9 +46,9 @@ def scatter_warnings(squares: Sequence[float], estimated: int) -> list[str]:
     if freedom < 1 or total < 1.5 * freedom or stats.chi2.sf(total, freedom) > 1e-3:
         return []
     return [
-        f"The data are more scattered than the model and the observation law allow: {total / freedom:.3g} times "
-        "the variance, or more. The intervals are then too narrow. Look for a trend that the model misses, or "
-        "use a wider law, such as negative_binomial(mean, size) with `size` estimated."
+        f"The data are more scattered than the model and the observation law allow: {total / freedom:.3g} "
+        "times the variance, or more. The intervals are then too narrow. Look for a trend that the model "
+        "misses, or use a wider law, such as negative_binomial(mean, size) with `size` estimated."
     ]
 
 

@@ -41,7 +41,7 @@ def _solver(model: Model, reference: tuple[float, ...], level: int) -> HeldSolve
 
 
 class Cost:
-    """Minus the log-likelihood, on the grid that suits `reference`. It is finite, to lead a search onwards."""
+    """Minus the log-likelihood, on the grid that suits `reference`. It is always finite."""
 
     def __init__(self, model: Model, heed: Heed, reference: Point, level: int) -> None:
         self.problem, self._heed = problem_of(model), heed

@@ -50,17 +50,18 @@ def _polish(
     cost: Callable[[Floats], float], point: Floats, radius: float, finest: float
 ) -> tuple[Floats, float]:
     """By quadratic models, which need no derivatives and so bear the noise of an adaptive solver."""
-    best = [cost(point), point]
+    least = cost(point)
 
     def tamed(x: Floats) -> float:
         """The models would be spoilt by the cost of a failure, or of a far worse point."""
+        nonlocal least, point
         value = cost(x := np.clip(x, 0, 1))
-        if value < best[0]:
-            best[:] = value, x
+        if value < least:
+            least, point = value, x
         return value if value < ceiling else ceiling + math.log1p(value - ceiling)
 
     for _ in range(4 * bool(len(point))):
-        before = float(best[0])
+        before = least
         ceiling = before + 100 + abs(before)
         options = {
             "initial_tr_radius": radius,
@@ -68,17 +69,17 @@ def _polish(
             "maxfev": 300 * len(point),
         }
         found = optimize.minimize(
-            tamed, best[1], method="COBYQA", bounds=[(0, 1)] * len(point), options=options
+            tamed, point, method="COBYQA", bounds=[(0, 1)] * len(point), options=options
         )
-        if found.success or before - best[0] < BETTER / 10:
+        if found.success or before - least < BETTER / 10:
             break
-    return np.asarray(best[1]), float(best[0])
+    return point, least
 
 
 def profile(
     model: Model, heed: Heed, best: Point, reference: Point, level: int, index: int, side: int
 ) -> Answer:
-    """One half of a profile, outwards. `edge` is the point at the end of the 95% interval, or of the range."""
+    """One half of a profile, outwards. `edge` is the point at the end of the interval or of the range."""
     cost, centre = Cost(model, heed, reference, level), np.array(best)
     least, room = cost(centre), 1 - centre[index] if side > 0 else centre[index]
     found: dict[float, tuple[Floats, float]] = {0.0: (centre, least)}  # by distance from the best

@@ -112,7 +112,7 @@ class Problem:
     ) -> dict[str, tuple[Floats, ...]]:
         """Those of each column's law, as [..., row].
 
-        `now` and `before` are the model's columns at the rows and at their previous times, [..., row, column].
+        `now` and `before` hold the model at the rows and at their previous times, as [..., row, column].
         """
         assert model.fit
         index = {name: i for i, name in enumerate(self.fit.columns)}

@@ -17,7 +17,7 @@ from ibmsim.process import Arrays
 from ibmsim.simulation import counts
 
 # Work is counted, and not timed, so that a seed repeats every decision. The unit is an event among counts.
-_PROPOSAL, _RESTART = 10, 50_000
+_PROPOSAL, _INDIVIDUAL, _RESTART = 10, 200, 50_000
 
 
 class Ensemble(Protocol):
@@ -84,7 +84,8 @@ class PathEnsemble:
                 filled = path.advance(times, rows[index : index + 1])
                 self.work = before + _PROPOSAL * path.proposals
                 self._watch(self.work)
-            self._states[index] = {key: np.array(x) for key, x in path.portable(path.save()).items()}
+            self._states[index] = saved = {key: np.array(x) for key, x in path.portable(path.save()).items()}
+            self.work += _INDIVIDUAL * max(x.size for x in saved.values())
         return rows[:, self._columns]
 
     def keep(self, chosen: NDArray[np.intp]) -> None:

@@ -82,9 +82,8 @@ class Pace:
         ahead = {
             name: (float(after[i]), float(after[i] - last[i]) / elapsed) for name, i in self._smooth.items()
         }
-        finest = (
-            self._model.end / 50 / 2 ** (_FINEST - min(max(memory["unresolved"] - _PATIENCE, 0) / 4, _FINEST))
-        )
+        relaxed = min(max(float(memory["unresolved"]) - _PATIENCE, 0.0) / 4, _FINEST)
+        finest = self._model.end / 50 / 2 ** (_FINEST - relaxed)
         felt, unresolved = memory["felt"], False
         for index, expr in enumerate(self._readings):
             while True:
