@@ -69,7 +69,9 @@ def progress_bar(quiet: bool = False) -> Iterator[Tell]:
         def tell(stage: str, share: float | None) -> None:
             nonlocal warned
             forecast.add(stage, share)
-            if not warned and (left := forecast.seconds_left(_TRIAL_SECONDS) or 0) > _LONG_SECONDS:
+            # A solver refines its grid as it goes, so its early pace says little.
+            watched = _WINDOW_SECONDS / 2 if stage.endswith("Solving") else _TRIAL_SECONDS
+            if not warned and (left := forecast.seconds_left(watched) or 0) > _LONG_SECONDS:
                 warned = True
                 text = f"At this pace the work will take about {in_words(left)} more."
                 if stage.endswith("Simulating"):

@@ -16,6 +16,7 @@ from ibmsim.limits.density.trial import is_ode
 from ibmsim.limits.solution import Solution
 from ibmsim.model.population import Census, PopulationModel
 
+_UNCONVERGED = 0.2  # an error of a density beyond which two grids may agree on its shape by chance
 _AT_EDGE = 1e-4  # the share of a species at a truncated end that is worth a warning
 
 
@@ -23,14 +24,24 @@ def solution(model: PopulationModel, search: Search) -> Solution:
     trial = search.best
     rows = np.array(trial.rows).reshape(-1, len(model.columns))
     errors = dict(zip(model.columns, search.errors.tolist(), strict=True))
+    lost = [one for one in model.species if errors[f"{one.name}.density"] > _UNCONVERGED]
+    for species in lost:
+        least = errors[f"{species.name}.density"]
+        errors |= {column: max(errors[column], least) for column in species.columns}
     worst = max(errors.values())
+    warnings = _warnings(model, search)
+    if lost and search.best.layout.gridded and not trial.failure:
+        warnings.append(
+            f"The density of {lost[0].name} has not converged, so none of its columns can be trusted. If "
+            "growth is ever faster along an unbounded variable, the true solution may be infinite."
+        )
     return Solution(
         times=model.times[: len(rows)],
         columns=dict(zip(model.columns, rows.T, strict=True)),
         snapshots=trial.snapshots,
         error_estimate=worst if math.isfinite(worst) else None,
         notes=_notes(search),
-        warnings=_warnings(model, search),
+        warnings=warnings,
         failure=trial.failure,
         column_errors=errors,
     )
@@ -97,7 +108,8 @@ def _explained(search: Search, cause: str, doubtful: str) -> str:
         return f"The tail of {tail} still counts: {doubtful}. {remedy}"
     if cause == "draws":
         return (
-            f"The mean over an event's `draw` is not exact: {doubtful}. Use laws in place of tests on a draw."
+            f"The mean over an event's `draw` is not exact: {doubtful}. A test on a draw, if any, is better "
+            "written as a law."
         )
     if cause == "cells" and (ties := occupancy.ties()):
         return (
@@ -109,7 +121,8 @@ def _explained(search: Search, cause: str, doubtful: str) -> str:
     worst = max(search.directions, key=lambda direction: direction.error)
     if not worst.keys:
         return f"The time step is too coarse: {doubtful}. Set a small limit.step."
-    cells = {f"limit.grid.{key[1]}.cells={2 * layout.cells[key]}": None for key in worst.keys}
+    most = {key[1]: layout.cells[key] for key in sorted(worst.keys, key=layout.cells.__getitem__)}
+    cells = [f"limit.grid.{name}.cells={2 * count}" for name, count in most.items()]
     return f"The grid is too coarse: {doubtful}. For a finer and slower one, set {' and '.join(cells)}."
 
 
