@@ -20,7 +20,7 @@ from ibmsim.scenario.files import bundled
 HERE = Path(__file__).resolve().parent
 LARGEST = 60_000  # bytes
 # The first of these that `ibmsim run` draws for a scenario is the one shown.
-PREFERRED = ("field", "stand", "by-category", "space-trait", "map", "traits", "phase", "size")
+PREFERRED = ("stand", "space-trait", "map", "traits", "categories", "passages", "phase", "size")
 INTRODUCTION = """\
 # Gallery
 

@@ -103,7 +103,7 @@ def _show(found: Fit) -> None:
         screen.say()
         screen.say(screen.table(*estimate_rows(found.estimates)))
         screen.say()
-    error = f" ± {found.log_likelihood_se:.2f}" if found.log_likelihood_se > 0 else ""
+    error = f" ± {max(found.log_likelihood_se, 0.01):.2f}" if found.log_likelihood_se > 0 else ""
     value = f"{found.log_likelihood:.{2 if simulated else 4}f}{error}"
     screen.say(f"Log-likelihood {value}" + f", AIC {found.aic:.2f}" * bool(found.estimates))
     for note in found.notes:

@@ -18,6 +18,7 @@ from ibmsim.fitting.problem import Answer, Problem
 
 _FINEST_LEVEL = 2
 _GRID_ERROR = 0.1  # of the log-likelihood, beyond which the grid is refined
+_OUTLIER = 8  # standard deviations
 _SAME_PEAK = 0.1  # of log-likelihood
 _WIDENING, _SPREAD = 1.15, 0.5  # the first would bring the coverage of a 95% interval down to 91%
 
@@ -65,7 +66,9 @@ def fit(problem: Problem, caller: Caller, seed: int) -> Findings:
         if checked["lost"] is not None:
             cause = "this observation is impossible at the best values that were found"
             remedy = "Check it, widen the ranges, or use a law that allows it, such as negative_binomial."
-            raise RunError(cause, remedy, problem.data.place(checked["lost"]))
+            raise RunError(
+                cause, problem.too_early(checked["lost"]) or remedy, problem.data.place(checked["lost"])
+            )
         error = abs(checked["value"] + best["cost"])
         if not best["grid"] or error < _GRID_ERROR or grid["level"] == _FINEST_LEVEL:
             break
@@ -78,6 +81,11 @@ def fit(problem: Problem, caller: Caller, seed: int) -> Findings:
         points = [best["point"], halves[index, -1]["edge"], halves[index, 1]["edge"]]
         found.estimates[name] = dict(
             zip(("value", "low", "high"), problem.values(points)[:, index].tolist(), strict=True)
+        )
+    if (worst := predicted["worst"])["distance"] > _OUTLIER:
+        found.warnings.append(
+            f"{problem.data.place(worst['row'])} lies {worst['distance']:.0f} standard deviations from the "
+            "fit, and may have pulled it far. Check that row."
         )
     found.warnings += _of_process(problem, predicted)
     found.warnings += findings.scatter_warnings(predicted["squares"], len(problem.names))
@@ -141,8 +149,8 @@ def _of_process(problem: Problem, predicted: Answer) -> Iterator[str]:
         name = problem.names[predicted["widening"].index(most)]
         yield (
             "The intervals are too narrow: the limit is not valid at this population size. At the "
-            f"estimates, the process strays from it by {predicted['spread']:.2g} times the noise of an "
-            f"observation, and the interval of {name} should be about {most:.2g} times as wide. Use "
+            f"estimates, the process strays from it by {predicted['spread']:.1f} times the noise of an "
+            f"observation, and the interval of {name} should be about {most:.1f} times as wide. Use "
             "--method simulation."
         )
 
@@ -153,6 +161,15 @@ def _of_profiles(problem: Problem, best: Answer, halves: Halves) -> Iterator[str
         open_ends = [
             end for side, end in ((-1, one.low), (1, one.high)) if not halves[index, side]["bounded"]
         ]
+        dips = [
+            np.maximum.accumulate(halves[index, side]["costs"]) - halves[index, side]["costs"]
+            for side in (-1, 1)
+        ]
+        if max(dip.max() for dip in dips) > 2 * _SAME_PEAK:
+            yield (
+                f"The profile of {one.name} has a second peak, and its interval spans the dip between the "
+                "two."
+            )
         if len(open_ends) == 2:
             yield f"The profile of {one.name} is flat: the data rule out no value in its range."
         elif min(centre[index], 1 - centre[index]) < 1e-4:

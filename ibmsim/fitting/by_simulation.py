@@ -112,7 +112,7 @@ class _Filters:
                 break
         found = Findings(trial.log_likelihood, trial.standard_error, details={"particles": trial.particles})
         if trial.lost.total() > len(trial.values) / 4:
-            found.warnings.append(f"{_lost(self.problem, trial)}. {_LOST_REMEDY}")
+            found.warnings.append(". ".join(_lost(self.problem, trial)))
         if trial.standard_error > 0.1:
             found.warnings.append(
                 f"The log-likelihood is known only to ±{trial.standard_error:.2g}, and is likely too low. "
@@ -130,12 +130,13 @@ _LOST_REMEDY = (
 )
 
 
-def _lost(problem: Problem, trial: _Trial) -> str:
+def _lost(problem: Problem, trial: _Trial) -> tuple[str, str]:
+    """The cause and the remedy."""
     row, times = trial.lost.most_common(1)[0]
     return (
         f"Every particle was lost at {problem.data.place(row)}, in {times} of {len(trial.values)} filters of "
         f"{trial.particles:,} particles"
-    )
+    ), problem.too_early(row) or _LOST_REMEDY
 
 
 def evaluate(problem: Problem, caller: Caller, seed: int, count: int | None) -> Findings:
@@ -149,7 +150,8 @@ def fit(problem: Problem, caller: Caller, seed: int, count: int | None, wanted: 
     start = filters.tuned([*_on_limit(problem, caller), problem.guess])
     if start.log_likelihood == -math.inf:
         if start.lost:
-            raise RunError(f"the chains cannot start. {_lost(problem, start)}", _LOST_REMEDY)
+            cause, remedy = _lost(problem, start)
+            raise RunError(f"the chains cannot start. {cause}", remedy)
         raise RunError(f"the model fails {start.answers[0]['failures']['first']}", "Try other first guesses.")
     chains = _Chains(filters, start)
     chains.warm_up()

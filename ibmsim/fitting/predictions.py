@@ -68,6 +68,12 @@ def of_limit(model: Model, heed: Heed, point: Point, reference: Point, level: in
         "limit": _bands(problem, arguments, rng),
         "squares": (((x - mean)[used] / sd) ** 2).tolist(),
     }
+    distances = np.zeros(len(x))
+    distances[used] = np.abs(x - mean)[used] / sd
+    found["worst"] = {
+        "row": int(distances.argmax()) % len(problem.data.now),
+        "distance": float(distances.max()),
+    }
     try:
         at = problem.at(point)
         work = _simulate(problem, at, 1, rng, heed, _WORK / _FEWEST_PATHS)[1]

@@ -86,6 +86,11 @@ class Problem:
                 )
         return total
 
+    def too_early(self, row: int) -> str:
+        """The remedy for an impossible row, if it counts new events at the very start."""
+        early = self.fit.increments and self.data.now[row] == 0
+        return "No events have happened yet at the start: start the run one period earlier." if early else ""
+
     def at(self, point: Point | None) -> Model:
         """The model as it is solved: from time 0, recorded at the data's times, and never stopped early."""
         model = resolve(self.model.scenario, as_overrides(self.named(point)), from_zero=True)

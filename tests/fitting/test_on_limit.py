@@ -132,3 +132,23 @@ def test_a_model_with_a_trait(fitted, tmp_path):
     best = optimize.curve_fit(lambda t, g: 2 - 1.8 * np.exp(-g * t), TIMES, sizes)[0][0]
     found = fitted(text=GROWTH)
     assert found.estimates["g"]["value"] == pytest.approx(best, rel=2e-3) and found.warnings == []
+
+
+def test_a_second_peak_within_the_interval_is_reported(fitted):
+    twice = {
+        "species.N.immigration.rate": "6.4 - 2.5*exp(-a^2)",
+        "fit.parameters.a.range": [-3, 3],
+        "parameters.a": 2,
+    }
+    assert says(fitted(twice), "second peak")
+
+
+def test_a_slip_in_one_row_is_named(fitted, tmp_path):
+    write_table(tmp_path, time=TIMES, seen=[8, 130, 9, 15])
+    assert "data.csv, row 3 lies" in fitted().warnings[0]
+
+
+def test_new_events_at_the_start_get_their_own_remedy(fitted, tmp_path):
+    write_table(tmp_path, time=[0, 1], seen=[3, 4])
+    with pytest.raises(RunError, match="one period earlier"):
+        fitted({"fit.observed.seen": "poisson(N.death.new)"})
