@@ -15,7 +15,7 @@ import ibmsim
 from ibmsim.api import sweeps
 from ibmsim.execution import cluster
 from ibmsim.execution.task import Recipe
-from tests.support import toy
+from tests.support import fits, toy
 
 distributed = pytest.importorskip("distributed")
 # Short slices, so that states travel.
@@ -73,6 +73,19 @@ def test_a_cluster_gives_the_bytes_of_a_local_run(dask, model):
     assert toy.data(there.folder) == toy.data(here.folder)
     assert there.manifest["events"] == here.manifest["events"]
     assert not any(path for home in dask.homes for path in home.iterdir())
+
+
+@pytest.mark.slow
+def test_workers_need_neither_the_tables_nor_the_data_of_a_fit(dask, model_of, tmp_path):
+    fits.write_table(tmp_path, time=fits.TIMES, seen=fits.SEEN)
+    (tmp_path / "season.csv").write_text("t,v\n0,1\n6,2\n")
+    season = {"of": ["t"], "file": "season.csv", "value": "v"}
+    model = model_of(fits.QUEUE, {"functions.season": season, "species.N.death": "d*season(t)"})
+    for name in ("season.csv", "data.csv"):
+        (tmp_path / name).unlink()
+    here = ibmsim.fit(model, out=tmp_path / "here", workers=1)
+    there = ibmsim.fit(model, out=tmp_path / "there", cluster=dask.address)
+    assert there.summary() == here.summary()
 
 
 def test_a_sweep_on_a_client(dask, model, monkeypatch):
