@@ -141,3 +141,20 @@ def test_a_brief_pulse_in_a_drift_is_not_stepped_over(model_of, noise):
     changes = {"species.a.dynamics.age": pulse, "parameters.n": 3, "species.a.death": 0}
     changes |= {"species.a.initial.state.age": 1}
     assert last_snapshot(model_of(GOMPERTZ, changes))["a.age"] == pytest.approx([2, 2, 2], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("drift", "expected"),
+    [((0, 0.5), np.exp(0.5)), ((6, -2), 3 - 2 * np.exp(-2)), ((0, 4), 5), ((-1, -1), 0), ((1, 0), 2)],
+)
+def test_a_linear_drift_has_no_error_and_stops_at_a_wall(model_of, drift, expected):
+    text = f"""
+        parameters: {{c: {drift[0]}, b: {drift[1]}}}
+        species:
+          a:
+            traits: {{x: {{range: [0, 5]}}}}
+            dynamics: {{x: {{drift: c + b*x}}}}
+            initial: {{count: 1, state: {{x: 1}}}}
+        time: {{end: 1, every: 0.5}}
+    """
+    assert simulated(model_of(text), 1)["a.x.mean"][0, -1] == pytest.approx(expected, rel=1e-13)

@@ -233,7 +233,7 @@ def _time_of_exit(s: EnvironmentBlock, h: float) -> float:
 def _hides_peak(s: EnvironmentBlock, h: float) -> bool:
     moved = ABRUPT
     for i in range(s.variables):
-        moved |= abs(s.level[TRIAL * s.components + i] - s.level[i]) > 1e-5 * abs(s.level[i])
+        moved |= abs(s.level[TRIAL * s.components + i] - s.level[i]) > 1e-4 * abs(s.level[i])
     return moved and _search_peaks(s, h)
 
 

@@ -4,7 +4,7 @@ import math
 
 from ibmsim.simulation.compiled.block import inlined
 from ibmsim.simulation.population.control import BAD_MOTION
-from ibmsim.simulation.population.motion.ode import solve_ode
+from ibmsim.simulation.population.motion.ode import solve_linear, solve_ode
 from ibmsim.simulation.population.motion.sde import solve_sde
 from ibmsim.simulation.population.motion.state import MotionState
 from ibmsim.simulation.population.motion.walls import end_at, exact_step, nearest
@@ -22,7 +22,7 @@ def advance_inline(s: MotionState, species: int, i: int) -> bool:
     duration = s.time - s.rows[i + CLOCK]
     if (ABSORBED and s.rows[i + CLOCK] < 0) or duration <= 0:
         return duration <= 0
-    if ODE and s.stepped[species] == 1:
+    if ODE and s.stepped[species] == 1 and not solve_linear(s, species, i):
         solve_ode(s, species, i)
     if SDE and s.stepped[species] == 2:
         solve_sde(s, species, i)

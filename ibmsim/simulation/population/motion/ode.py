@@ -1,4 +1,4 @@
-"""Motion without noise, by the Runge-Kutta method of Bogacki and Shampine."""
+"""Motion without noise: in closed form, or by the Runge-Kutta method of Bogacki and Shampine."""
 
 import math
 
@@ -24,6 +24,22 @@ _WEIGHTS = np.array(
         [-5 / 72, 1 / 12, 1 / 9, -1 / 8],
     ]
 ).ravel()
+
+
+@inlined
+def solve_linear(s: MotionState, species: int, i: int) -> bool:
+    """Advance row i in closed form, if every drift is linear in its own variable. Returns whether it did."""
+    first, last, duration = s.first_motion[species], s.first_motion[species + 1], s.time - s.rows[i + CLOCK]
+    for m in range(first, last):
+        if not (s.adaptive and s.motion_growth[m] * duration < 30):  # steps deal with an overflow
+            return False
+    s.rows[i + CLOCK] = s.time
+    for m in range(first, last):
+        c, growth = s.motion_column[m], s.motion_growth[m]
+        span = math.expm1(growth * duration) / growth if growth != 0 else duration
+        x = s.rows[i + c] + motion(s, s.motion_drift[m], i) * span
+        end_at(s, species, m, i, nearest(s, species * s.boxed + c, x))  # it never turns back from a wall
+    return True
 
 
 def solve_ode(s: MotionState, species: int, i: int) -> None:

@@ -40,7 +40,7 @@ def describe(plan: Plan) -> list[str]:
             lines.append(f"The rate {plan.rules[term.rule].written.text} takes whole sums over {over}.")
     notes = {
         "Motion with constant coefficients is drawn exactly, when it is needed.": shape.EXACT_MOTION,
-        "An ODE is followed by steps of order 3, when it is needed.": shape.ODE,
+        "An ODE is followed when it is needed, by steps of order 3 unless it is linear.": shape.ODE,
         "An SDE is followed by steps of weak order 2 (1 at a wall), when it is needed.": shape.SDE,
         "Near a wall where the noise vanishes, steps are those of a square-root process.": shape.SQUARE_ROOT,
         "Steps are checked for narrow features by interval arithmetic.": (shape.NARROW or shape.STEP_LIMITED)

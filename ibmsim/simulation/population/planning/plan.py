@@ -6,7 +6,8 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Literal
 
-from ibmsim.formula.derivative import is_continuous
+from ibmsim.formula.derivative import derivative, is_affine, is_continuous
+from ibmsim.formula.evaluate import evaluate
 from ibmsim.formula.tree import Expr, names
 from ibmsim.formula.written import Formula, Law
 from ibmsim.model.environment import gradient_name
@@ -188,6 +189,19 @@ class Plan:
     def stepped(self, species: int) -> bool:
         """Whether drift or noise change along the way, so that no exact step is known."""
         return bool(self.motion_names(species) & {"t", *self.model.species[species].dynamics})
+
+    def growth_rate(self, motion: Motion) -> float:
+        """b, if the drift is a + b × the variable and no end absorbs or wraps it; else NaN."""
+        variable, drift = (
+            self.model.species[motion.species].variables[motion.column],
+            self.rules[motion.drift].expr,
+        )
+        alone = names(drift) <= {variable.name, *self.model.parameters}
+        if not (alone and variable.boundary == "closed" and is_affine(drift, frozenset({variable.name}))):
+            return math.nan
+        return float(
+            evaluate(derivative(drift, variable.name), {**self.model.parameters, variable.name: 0.0})
+        )
 
     def steady(self, q: int) -> bool:
         """Whether a sum changes only by events, leaving aside who is within its range."""

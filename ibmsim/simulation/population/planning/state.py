@@ -123,6 +123,7 @@ class Tables(PassageBlock):
     first_motion: Ints  # by species
     motion_column: Ints
     motion_drift: Ints
+    motion_growth: Floats  # the slope of a drift that is linear in its own variable, else NaN
     motion_noise: Ints
     motion_length: Floats  # the distance over which its surroundings change
     stepped: Ints  # by species: 0 for exact steps, 1 for an ODE, 2 for an SDE

@@ -278,6 +278,7 @@ def _motions(plan: Plan, shape: Shape) -> dict[str, Any]:
         "first_motion": _firsts(species.dynamics for species in model.species),
         "motion_column": (m.column for m in plan.motions),
         "motion_drift": (m.drift for m in plan.motions),
+        "motion_growth": map(plan.growth_rate, plan.motions),
         "motion_noise": (m.noise for m in plan.motions),
         "motion_length": (
             min(length, contact, 4 * cell) if m.column < shape.AXES else length
