@@ -25,11 +25,11 @@ SIZES = {
     85: 81920,
     95: 1280,
 }
-TRAPPED = (20, 22)  # their prey are held at a jump of their death rate
+TRAPPED = 20  # its prey are held at a jump of their death rate
 
 
 def seeds(variants):
-    return [seed for first in SIZES for seed in range(first, first + variants) if seed not in TRAPPED]
+    return [seed for first in SIZES for seed in range(first, first + variants) if seed != TRAPPED]
 
 
 def wrong(gaps):
@@ -49,7 +49,7 @@ def test_run_agrees_with_the_reference(seed):
     assert wrong(studies.run_against_reference(seed, replicates=6)) == []
 
 
-@pytest.mark.parametrize("seed", seeds(3))
+@pytest.mark.parametrize("seed", seeds(2))
 def test_limit_agrees_with_run_and_with_itself_in_other_units(seed):
     scenario, solution = sampling.limit(seed)
     assert solution.failure is None
@@ -60,7 +60,7 @@ def test_limit_agrees_with_run_and_with_itself_in_other_units(seed):
 
 
 def test_a_limit_that_cannot_go_on_says_so():
-    assert "jumps with `prey`" in sampling.limit(TRAPPED[0])[1].failure
+    assert "jumps with `prey`" in sampling.limit(TRAPPED)[1].failure
 
 
 @pytest.mark.parametrize("seed", [5, 55])

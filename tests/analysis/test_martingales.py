@@ -79,8 +79,7 @@ def test_a_brief_pulse_raises_no_alarm_and_is_itself_tested(model_of):
 def test_a_stiff_drift_raises_no_alarm(model_of):
     stiff = {"species.a.dynamics.age.drift": "200*(1.5 - age)", "species.a.initial.state.age": 3}
     model = model_of(GOMPERTZ, stiff | {"parameters.n": 100, "parameters.b": 0.3})
-    found = verified(model, effort=0.05)
-    assert found.agrees
+    assert all(verified(model, effort=0.05, seed=seed).agrees for seed in (1, 4, 7))
     assert not verified(model, effort=0.05, faults={"species.a.dynamics.age.drift": "200*(1.6 - age)"}).agrees
 
 

@@ -89,9 +89,10 @@ def test_a_run_starts_from_the_snapshot_of_another(model_of, tmp_path):
     start = {f"species.{name}.initial": {"file": "burn-in", "replicate": 2} for name in "ab"}
     second = ibmsim.run(model_of(AGEING, start), replicates=1, out=tmp_path / "second")
     assert second.snapshot(0)["a.age"] == pytest.approx(first.snapshot(-1, 2)["a.age"], rel=1e-12)
+    count = first["b.count"][2, -1]
     (tmp_path / "burn-in").rename(tmp_path / "elsewhere")
     again = ibmsim.run(second.folder / "scenario.yaml", out=tmp_path / "third")
-    assert again["b.count"][0, 0] == first["b.count"][2, -1]
+    assert again["b.count"][0, 0] == count
 
 
 SLOPE = """

@@ -205,9 +205,24 @@ class PopulationGenerator:
             if dynamics := species.dynamics.get(variable.name):
                 # Nobody should cross a feature of f much faster than the window lasts.
                 drift, noise = (mean(_coefficient(f, sample) ** 2) for f in (dynamics.drift, dynamics.noise))
+                for x in self._birth_states(index, variable.name) if dynamics.drift else ():
+                    assert dynamics.drift
+                    speed = evaluate(dynamics.drift.expr, {**sample.values, variable.name: x})
+                    drift = np.maximum(drift, np.nan_to_num(mean(speed**2), posinf=0))
                 least = np.maximum(0.02 * extent, 2 * (np.sqrt(drift) * lengths + np.sqrt(noise * lengths)))
             scale[:, i] = np.maximum(spread, least)
         return Frame(centre, np.where(scale > 0, scale, 1.0))
+
+    def _birth_states(self, index: int, name: str) -> list[Floats]:
+        """The fixed values that events give a variable. Newcomers may move far faster there than the rest."""
+        products = (p for event in self.model.events for p in event.products if p.species == index)
+        given = (product.laws[name] for product in products if name in product.laws)
+        known = self.model.parameters
+        return [
+            evaluate(law.arguments[0], known)
+            for law in given
+            if law.name == "fixed" and law.names <= known.keys()
+        ]
 
     def _f(self, index: int, sample: Sample, frames: list[Frame], states: Floats | None = None) -> Floats:
         """The functions of a species, for the sample or for states that take its members' places."""
