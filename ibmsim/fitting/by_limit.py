@@ -11,10 +11,10 @@ import numpy as np
 from scipy.stats import qmc
 
 from ibmsim.errors import InputError, RunError
-from ibmsim.execution.calls import Call, Caller
+from ibmsim.execution.calls import Answer, Call, Caller
 from ibmsim.fitting import findings, limit_likelihood, maximum, predictions
 from ibmsim.fitting.findings import Findings, listed
-from ibmsim.fitting.problem import Answer, Problem
+from ibmsim.fitting.problem import Problem
 
 _FINEST_LEVEL = 2
 _GRID_ERROR = 0.1  # of the log-likelihood, beyond which the grid is refined

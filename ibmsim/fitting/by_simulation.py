@@ -15,11 +15,11 @@ from arviz_stats.base import array_stats
 from scipy import special
 
 from ibmsim.errors import IbmsimError, RunError
-from ibmsim.execution.calls import Call, Caller
+from ibmsim.execution.calls import Answer, Call, Caller
 from ibmsim.execution.stopping import OutOfTime
 from ibmsim.fitting import by_limit, chain, findings, limit_likelihood, particles, predictions
 from ibmsim.fitting.findings import Findings, listed
-from ibmsim.fitting.problem import Answer, Problem
+from ibmsim.fitting.problem import Problem
 from ibmsim.formula.evaluate import Floats
 from ibmsim.simulation.ensemble import is_compiled
 

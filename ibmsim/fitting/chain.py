@@ -9,9 +9,10 @@ import numpy as np
 from scipy import special, stats
 
 from ibmsim.errors import IbmsimError
-from ibmsim.fitting.limit_likelihood import note_failure
+from ibmsim.execution.calls import Answer
+from ibmsim.fitting.limit_likelihood import no_failures, note_failure
 from ibmsim.fitting.particles import run_filter
-from ibmsim.fitting.problem import Answer, Heed, problem_of
+from ibmsim.fitting.problem import Heed, problem_of
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
 
@@ -40,7 +41,7 @@ def extend(
     student = stats.multivariate_t(
         proposal["centre"], 1.1 * covariance, _DEGREES, allow_singular=True, seed=rng
     )
-    failures: Answer = {"count": 0, "first": None}
+    failures = no_failures()
     logits, values, lost = [], [], Counter[int]()
 
     def log_prior(z: Floats) -> float:

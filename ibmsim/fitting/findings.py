@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ibmsim.fitting.problem import Answer, Problem
+from ibmsim.execution.calls import Answer
+from ibmsim.fitting.problem import Problem
 
 CONFOUNDED = 0.98  # a squared correlation beyond which two parameters are not told apart
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from ibmsim import limits
 from ibmsim.errors import IbmsimError, InputError
+from ibmsim.execution.calls import Answer
 from ibmsim.fitting.observation import on_even_scale
-from ibmsim.fitting.problem import Answer, Heed, Point, Problem, problem_of
+from ibmsim.fitting.problem import Heed, Point, Problem, problem_of
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
 from ibmsim.limits.held import HeldSolver, refined
@@ -46,7 +47,7 @@ class Cost:
     def __init__(self, model: Model, heed: Heed, reference: Point, level: int) -> None:
         self.problem, self._heed = problem_of(model), heed
         self.solver = _solver(model, tuple(reference), level)
-        self.failures: Answer = {"count": 0, "first": None}
+        self.failures = no_failures()
 
     def arguments(self, point: Point) -> dict[str, tuple[Floats, ...]]:
         """Of the laws of observation. Raises IbmsimError where the model fails."""
@@ -60,6 +61,11 @@ class Cost:
         except IbmsimError as error:
             note_failure(self.failures, self.problem.named(point), error)
             return FAILED
+
+
+def no_failures() -> Answer:
+    """The tally that `note_failure` adds to."""
+    return {"count": 0, "first": None}
 
 
 def note_failure(failures: Answer, values: Mapping[str, float], error: IbmsimError) -> None:

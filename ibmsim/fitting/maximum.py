@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import interpolate, optimize, stats
 
+from ibmsim.execution.calls import Answer
 from ibmsim.fitting.limit_likelihood import IMPOSSIBLE, Cost
-from ibmsim.fitting.problem import Answer, Heed, Point
+from ibmsim.fitting.problem import Heed, Point
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ibmsim.errors import IbmsimError
-from ibmsim.fitting.limit_likelihood import note_failure
+from ibmsim.execution.calls import Answer
+from ibmsim.fitting.limit_likelihood import no_failures, note_failure
 from ibmsim.fitting.observation import on_even_scale
-from ibmsim.fitting.problem import Answer, Heed, Point, Problem, problem_of
+from ibmsim.fitting.problem import Heed, Point, Problem, problem_of
 from ibmsim.model import Model
 from ibmsim.simulation.ensemble import ensemble_of
 
@@ -72,7 +73,7 @@ def filters(
 ) -> Answer:
     """Several independent filters at one point."""
     problem, rng = problem_of(model), np.random.default_rng(seed)
-    failures: Answer = {"count": 0, "first": None}
+    failures = no_failures()
     try:
         at = problem.at(point)
         each = [run_filter(problem, at, particles, rng, heed, most_work, i == 0) for i in range(count)]

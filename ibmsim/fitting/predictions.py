@@ -9,9 +9,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ibmsim.errors import IbmsimError
+from ibmsim.execution.calls import Answer
 from ibmsim.fitting.limit_likelihood import Cost
 from ibmsim.fitting.observation import draw, on_even_scale
-from ibmsim.fitting.problem import Answer, Heed, Point, Problem, problem_of
+from ibmsim.fitting.problem import Heed, Point, Problem, problem_of
 from ibmsim.formula import laws
 from ibmsim.formula.evaluate import Floats
 from ibmsim.model import Model

@@ -21,7 +21,6 @@ from ibmsim.model.population import PopulationModel, Species
 from ibmsim.model.resolve import resolve
 
 Heed = Callable[[], None]  # to be called often; raises once the work should stop
-Answer = dict[str, Any]  # what JSON can hold
 Point = Sequence[float] | Floats
 
 

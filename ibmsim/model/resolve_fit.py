@@ -60,10 +60,11 @@ def resolve_fit(binder: Binder, written: schema.Fit, model: Resolved) -> Resolve
 
 
 def _increments(model: PopulationModel | PredatorPreyModel) -> dict[str, str]:
-    found = {}
-    for species in model.species if isinstance(model, PopulationModel) else ():
+    if not isinstance(model, PopulationModel):
+        return {}
+    found, plain = {}, model.scaling.regime == "large-population"
+    for species in model.species:
         for event in species.events:
-            plain = isinstance(model, PopulationModel) and model.scaling.regime == "large-population"
             if name := event.counter or (plain and event.name in UNNAMED_EVENTS and event.name):
                 found[f"{species.name}.{name}.new"] = f"{species.name}.{name}.count"
     return found
